@@ -1,0 +1,108 @@
+"""Array types, and the grouping of rows that lets equal rows share one computation."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Mask = NDArray[np.bool_]
+
+LOG_2PI = float(np.log(2 * np.pi))
+_DENSE_CODES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Groups:
+    """A partition of items, numbered from 0 with no empty group."""
+
+    label: Ints  # (items,)  the group of each item
+    example: Ints  # (groups,)  one item of each group
+
+    def __len__(self) -> int:
+        return len(self.example)
+
+    @staticmethod
+    def one(items: int) -> "Groups":
+        return Groups(np.zeros(items, np.int64), np.zeros(1, np.int64))
+
+    def members(self) -> Iterator[Ints | slice]:
+        """The items of each group in turn."""
+        if len(self) == 1:
+            yield slice(None)
+        else:
+            order, bounds = self.sorted()
+            yield from np.split(order, bounds[1:-1])
+
+    def sorted(self) -> tuple[Ints, Ints]:
+        """Items ordered by group, and where each group begins and ends in that order."""
+        items = len(self.label)
+        if len(self) == 1:
+            return np.arange(items), np.array([0, items])
+        narrow = self.label.astype(np.uint16) if len(self) <= 1 << 16 else self.label  # 16 bits get a radix sort
+        return np.argsort(narrow, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(self.label))])
+
+    def sums(self, weights: Array) -> Array:
+        return np.bincount(self.label, weights, len(self)).astype(float, copy=False)
+
+    def refine(self, other: "Groups") -> "Groups":
+        """The groups of items that are together in both partitions."""
+        if len(other) == 1 or len(self) == len(self.label):
+            return self
+        return other if len(self) == 1 else group_codes(self.label * len(other) + other.label)
+
+
+def group_codes(codes: Ints) -> Groups:
+    """Groups of equal non-negative integers, in increasing order."""
+    largest = int(codes.max())
+    if largest == codes.min():
+        return Groups.one(len(codes))
+    if largest > min(_DENSE_CODES, 1024 + 16 * len(codes)):
+        _, example, label = np.unique(codes, return_index=True, return_inverse=True)
+        return Groups(label, example)
+    holder = np.full(largest + 1, -1)
+    holder[codes] = np.arange(len(codes))
+    used = holder >= 0
+    return Groups((np.cumsum(used) - 1)[codes], holder[used])
+
+
+def group_columns(columns: Sequence[Ints], items: int) -> Groups:
+    """Groups of items that agree in every column of non-negative integers."""
+    groups = Groups.one(items)
+    for column in columns:
+        groups = groups.refine(group_codes(column))
+    return groups
+
+
+def group_masks(mask: Mask) -> Groups:
+    """Groups of equal rows of a boolean matrix."""
+    rows, width = mask.shape
+    if width <= 52:  # the row, read as a binary number, is exact in a float
+        return group_codes((mask @ 2.0 ** np.arange(width)).astype(np.int64))
+    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
+    keys = packed.view(np.dtype((np.void, packed.shape[1]))).reshape(rows)
+    _, example, label = np.unique(keys, return_index=True, return_inverse=True)
+    return Groups(label, example)
+
+
+def transposed(matrices: Array) -> Array:
+    return matrices.swapaxes(-1, -2)
+
+
+def symmetric(matrices: Array) -> Array:
+    return (matrices + transposed(matrices)) / 2
+
+
+def diagonals(matrices: Array) -> Array:
+    return np.diagonal(matrices, axis1=-2, axis2=-1)
+
+
+def consecutive(sizes: Sequence[int]) -> list[slice]:
+    """Slices of the given sizes, laid end to end."""
+    slices, start = [], 0
+    for size in sizes:
+        slices.append(slice(start, start + size))
+        start += size
+    return slices

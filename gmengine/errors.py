@@ -1,0 +1,39 @@
+"""The errors and warnings that the package raises."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class Error(ValueError):
+    """Base of every error that gmengine raises on purpose."""
+
+
+class GraphError(Error):
+    """A graph or one of its parameters is not valid."""
+
+
+class DataError(Error):
+    """The data do not fit the graph."""
+
+
+class TooLargeError(Error):
+    """Exact inference would cost more than the limit allows."""
+
+
+class FitWarning(UserWarning):
+    """A fit finished, with something that its user should know."""
+
+
+def suggestion(name: object, known: Iterable[str]) -> str:
+    """A sentence that points from a wrong name to the right ones."""
+    names = list(known)
+    close = difflib.get_close_matches(str(name), names, n=1)
+    if close:
+        return f"Did you mean {close[0]!r}?"
+    return f"Choose from: {listing(names)}." if names else "There are none."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """Items for a message, cut short where there are many."""
+    shown = [repr(item) for item in items]
+    return ", ".join(shown[:most]) + (f" and {len(shown) - most} more" if len(shown) > most else "")

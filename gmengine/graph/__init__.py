@@ -1,0 +1,1 @@
+"""What the user declares: nodes, edges, parameters, and the checks on them."""

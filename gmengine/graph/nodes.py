@@ -1,0 +1,113 @@
+"""Nodes, and references to their values in this row or an earlier one."""
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from gmengine.errors import GraphError
+
+Kind = Literal["gaussian", "discrete", "poisson", "input"]
+
+MAX_LAG = 10_000
+
+
+class Ref(NamedTuple):
+    """A node's value `lag` rows earlier."""
+
+    name: str
+    lag: int = 0
+
+    def __str__(self) -> str:
+        return f"{self.name}[t-{self.lag}]" if self.lag else self.name
+
+    def earlier(self) -> "Ref":
+        return Ref(self.name, self.lag + 1)
+
+
+@dataclass(frozen=True)
+class Node:
+    """One variable of a row, as returned by `Graph.gaussian` and its siblings."""
+
+    name: str
+    kind: Kind
+    dim: int  # the number of entries, or of states
+    observed: bool = False
+    per_sequence: bool = False
+    labels: tuple[Hashable, ...] | None = None
+    columns: tuple[Hashable, ...] | None = None
+
+    def __repr__(self) -> str:
+        return f"<{self.kind} node {self.name!r} ({self.dim})>"
+
+    @property
+    def discrete(self) -> bool:
+        return self.kind == "discrete"
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it takes in a table."""
+        return 1 if self.discrete else self.dim
+
+    @property
+    def states(self) -> list[Hashable]:
+        """The labels of a discrete node, or the numbers from 0."""
+        return list(self.labels or range(self.dim))
+
+    def lag(self, k: int = 1) -> Ref:
+        """This node's value `k` rows earlier."""
+        if not is_whole(k) or not 0 <= k <= MAX_LAG:
+            raise GraphError(f"The lag of {self.name!r} must be a whole number from 0 to {MAX_LAG}, not {k!r}.")
+        return Ref(self.name, int(k))
+
+    def entry_names(self) -> list[Hashable]:
+        """A column name for each entry: its `columns`, else `name` or `name[0]`, `name[1]`, ..."""
+        if self.columns:
+            return list(self.columns)
+        return [self.name] if self.width == 1 else [f"{self.name}[{i}]" for i in range(self.width)]
+
+
+def is_whole(value: object) -> bool:
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def checked_size(name: str, what: str, size: Any) -> int:
+    if not is_whole(size) or size < 1:
+        raise GraphError(f"Node {name!r}: {what} must be a whole number of at least 1, not {size!r}.")
+    return int(size)
+
+
+def checked_labels(name: str, states: Any) -> tuple[Hashable, ...] | None:
+    """The labels in `states`, or None where it is a count."""
+    if isinstance(states, str) or not isinstance(states, Iterable):
+        return None
+    if isinstance(states, set | frozenset):
+        raise GraphError(f"Node {name!r}: a set of labels has no order. Give the states as a list.")
+    labels = _distinct(name, "state label", states)
+    if any(label is None or label != label for label in labels):
+        raise GraphError(f"Node {name!r}: None and NaN mean missing, so they cannot be labels. Use a string.")
+    return labels
+
+
+def checked_columns(name: str, columns: Any, width: int) -> tuple[Hashable, ...] | None:
+    if columns is None:
+        return None
+    several = isinstance(columns, Iterable) and not isinstance(columns, str)
+    names = _distinct(name, "column", columns if several else [columns])
+    if len(names) != width:
+        raise GraphError(f"Node {name!r} takes {width} column(s), but `columns` names {len(names)}.")
+    return names
+
+
+def _distinct(name: str, what: str, items: Iterable[Any]) -> tuple[Hashable, ...]:
+    kept: dict[Hashable, None] = {}
+    for item in items:
+        plain = item.item() if isinstance(item, np.generic) else item
+        if not isinstance(plain, Hashable):
+            raise GraphError(f"Node {name!r}: {plain!r} cannot be a {what}. Use a string or a number.")
+        if plain in kept:
+            raise GraphError(f"Node {name!r}: the {what} {plain!r} is given twice. Each must be distinct.")
+        kept[plain] = None
+    return tuple(kept)

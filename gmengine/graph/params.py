@@ -1,0 +1,199 @@
+"""Parameters as the user writes them, and their checked form."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+
+from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
+from gmengine.errors import GraphError
+
+Role = Literal["linear", "covariance", "probabilities", "rate"]
+
+FORM_AXES = {"spherical": 0, "diag": 1, "full": 2}  # the trailing axes that hold a covariance of each form
+
+_ROUNDING_PER_STATE = 0.005  # a table written with two decimals
+_MOST_ROUNDING = 0.02
+
+
+class Param:
+    """A learnt parameter. Use one object in two places to tie them.
+
+    It is learnt from `start`, or from a start that `fit` chooses. Entries outside the boolean mask `free` keep their
+    start. `form` is a covariance's form ("full", "diag" or "spherical"): by default that of `start`, else full.
+    """
+
+    def __init__(self, start: Any = None, *, free: Any = None, form: str | None = None, prior: Any = None) -> None:
+        if prior is not None:
+            raise GraphError("Priors are not supported yet: fit finds maximum-likelihood values. Leave `prior` out.")
+        if form is not None and form not in FORM_AXES:
+            raise GraphError(f"A Param's form is 'full', 'diag' or 'spherical', not {form!r}.")
+        self.start, self.free, self.form, self.prior = start, free, form, prior
+
+    def __repr__(self) -> str:
+        options = "".join(f", {name}={value!r}" for name in ("free", "form") if (value := vars(self)[name]) is not None)
+        return f"Param({self.start!r}{options})"
+
+
+@dataclass(frozen=True, eq=False)
+class Diagonals:
+    """What `diag` returns."""
+
+    values: Any
+
+
+def diag(values: Any) -> Diagonals:
+    """A diagonal covariance, or a stack of them: the last axis of `values` holds the variances."""
+    return Diagonals(values)
+
+
+@dataclass(frozen=True, eq=False)
+class Declared:
+    """One parameter, checked as far as it can be before its leading axes are known."""
+
+    role: Role
+    tail: tuple[int, ...]  # its shape for one configuration of its discrete parents
+    value: Array | None  # the fixed value or the start
+    learnt: bool
+    free: Mask | None = None  # None: every entry, if it is learnt
+    form: str | None = None
+    tie: object | None = None  # parameters that hold the same object are tied
+    reads_zero: bool = False  # an omitted bias
+
+
+def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared:
+    """Check what the user wrote for a parameter that is not a covariance."""
+    if not isinstance(given, Param):
+        return Declared(role, tail, checked_value(key, role, tail, given), learnt=given is None)
+    if given.form is not None:
+        raise GraphError(f"{key!r} is not a covariance, so its Param takes no `form`.")
+    return Declared(role, tail, checked_value(key, role, tail, given.start), True, _mask(key, given), tie=given)
+
+
+def declare_covariance(key: str, dim: int, given: Any) -> Declared:
+    if given is None or isinstance(given, str):
+        form = given or "full"
+        if form not in FORM_AXES:
+            raise GraphError(f"{key!r} must be 'full', 'diag', 'spherical', a value or a Param, not {given!r}.")
+        return Declared("covariance", (dim,) * FORM_AXES[form], None, True, form=form)
+    param = given if isinstance(given, Param) else None
+    written = param.start if param else given
+    form, value = (param and param.form) or "full", None
+    if written is not None:
+        form, value = _in_form(key, dim, written, param.form if param else None)
+    tail = (dim,) * FORM_AXES[form]
+    value = checked_value(key, "covariance", tail, value)
+    return Declared("covariance", tail, value, param is not None, param and _mask(key, param), form, param)
+
+
+def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Array | None:
+    """A private, read-only copy of a value whose last axes are `tail`."""
+    if given is None:
+        return None
+    value = _with_tail(key, role, tail, numbers(key, given))
+    if role == "probabilities":
+        value = _probabilities(key, value)
+    elif role == "covariance" and len(tail) == 2:
+        value = _semidefinite(key, value)
+    elif role != "linear" and (value < 0).any():
+        what = "a rate" if role == "rate" else "a variance (a covariance must be positive semidefinite)"
+        raise GraphError(f"{key!r} holds the negative value {value.min():g}, which cannot be {what}.")
+    value.flags.writeable = False
+    return value
+
+
+def numbers(key: str, given: Any) -> Array:
+    try:
+        if np.iscomplexobj(given):
+            raise TypeError
+        value = np.array(given, dtype=np.float64, order="C")
+    except (TypeError, ValueError):
+        raise GraphError(f"{key!r} must be a real number, a regular array of them or a Param, not {given!r}.") from None
+    if not np.isfinite(value).all():
+        raise GraphError(f"{key!r} holds NaN or infinity. Parameters must be finite.")
+    return value
+
+
+def as_matrices(value: Array, form: str | None, dim: int) -> Array:
+    """Covariances held in a form, as `(..., dim, dim)`."""
+    return value if form == "full" else as_variances(value, form, dim)[..., None] * np.eye(dim)
+
+
+def as_variances(value: Array, form: str | None, dim: int) -> Array:
+    """The diagonals `(..., dim)` of covariances held in a form."""
+    if form == "spherical":
+        return np.asarray(value)[..., None] * np.ones(dim)
+    return diagonals(value) if form == "full" else value
+
+
+def _in_form(key: str, dim: int, written: Any, asked: str | None) -> tuple[str, Array]:
+    stacked = isinstance(written, Diagonals)
+    value = numbers(key, written.values if stacked else written)
+    form = "diag" if stacked or value.ndim == 1 else "spherical" if value.ndim == 0 else "full"
+    value = _with_tail(key, "covariance", (dim,) * FORM_AXES[form], value)
+    if asked is None or asked == form:
+        return form, value
+    if asked == "full":
+        return asked, as_matrices(value, form, dim)
+    variances = as_variances(value, form, dim)
+    off_diagonal = form == "full" and np.count_nonzero(value) > np.count_nonzero(variances)
+    if off_diagonal or (asked == "spherical" and (variances != variances[..., :1]).any()):
+        raise GraphError(f"The start of {key!r} does not have the form {asked!r}. Change the start or the form.")
+    return asked, variances if asked == "diag" else variances[..., 0]
+
+
+def _with_tail(key: str, role: Role, tail: tuple[int, ...], value: Array) -> Array:
+    """Expand the short ways to write a value: a number, or a vector for a single row or column."""
+    if value.ndim >= len(tail) and value.shape[value.ndim - len(tail) :] == tail:
+        return value
+    if value.ndim == 0 and role != "probabilities":
+        if len(tail) == 1:
+            return np.full(tail, value)
+        if tail[0] == tail[1]:
+            return value * np.eye(tail[0])
+    if value.ndim == 1 and role != "probabilities":
+        if set(tail) == {1}:  # one number for each state of a switch
+            return value.reshape(-1, *tail)
+        if 1 in tail and value.size == max(tail):
+            return value.reshape(tail)
+    hint = " It looks transposed." if len(tail) == 2 and value.shape[-2:] == tail[::-1] else ""
+    raise GraphError(f"{key!r} has shape {value.shape}, but its shape must be (or end in) {tail}.{hint}")
+
+
+def _probabilities(key: str, value: Array) -> Array:
+    if (value < 0).any():
+        raise GraphError(f"{key!r} holds the negative value {value.min():g}, which cannot be a probability.")
+    totals = value.sum(-1, keepdims=True)
+    error = np.abs(totals - 1)
+    if error.max() > min(_ROUNDING_PER_STATE * value.shape[-1], _MOST_ROUNDING) + 1e-12:
+        where = tuple(int(i) for i in np.unravel_index(error.argmax(), error.shape))
+        row = f" at {list(where[:-1])}" if value.ndim > 1 else ""
+        raise GraphError(
+            f"{key!r} must sum to 1 along its last axis (its own states); it sums to {totals[where]:g}{row}."
+        )
+    return np.where(error > 1e-13, value / totals, value)
+
+
+def _semidefinite(key: str, value: Array) -> Array:
+    """Checked on the scale of correlations, so that units do not matter."""
+    variances = diagonals(value)
+    spread = np.sqrt(np.abs(variances))
+    scale = spread[..., :, None] * spread[..., None, :]
+    if (np.abs(value - transposed(value)) > 1e-8 * scale).any():
+        raise GraphError(f"{key!r} is not symmetric, so it cannot be a covariance.")
+    value = symmetric(value)
+    unit = np.divide(value, scale, out=np.zeros_like(value), where=scale > 0)
+    if value[scale == 0].any() or np.linalg.eigvalsh(unit).min() < -1e-11:
+        raise GraphError(f"{key!r} is not positive semidefinite, so it cannot be a covariance.")
+    return value
+
+
+def _mask(key: str, param: Param) -> Mask | None:
+    if param.free is None:
+        return None
+    free = np.array(param.free)
+    if not np.isin(free, (0, 1)).all():
+        raise GraphError(f"The mask `free` of {key!r} must hold only True and False.")
+    if param.start is None and not free.all():
+        raise GraphError(f"{key!r} has a mask but no start. Give Param a start that holds the fixed entries.")
+    return free.astype(bool)

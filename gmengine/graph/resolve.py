@@ -1,0 +1,156 @@
+"""From declarations to a Structure: the checks that need the whole graph."""
+
+from dataclasses import dataclass, field
+
+import networkx as nx
+import numpy as np
+
+from gmengine.arrays import transposed
+from gmengine.errors import GraphError, TooLargeError, listing, suggestion
+from gmengine.graph.nodes import Node, Ref
+from gmengine.graph.params import Declared
+from gmengine.graph.structure import Family, Opening, Slot, Structure
+
+MAX_PARAMETER_ENTRIES = 200_000_000
+_MAX_AXES = 30
+
+
+@dataclass(frozen=True)
+class Switch:
+    selector: Ref
+    only: tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Declaration:
+    """All that was said of one node."""
+
+    node: Node
+    params: dict[str, Declared] = field(default_factory=dict)  # by key
+    initial: str = "omitted"  # or "values", "stationary", "diffuse"
+    parents: tuple[Ref, ...] = ()
+    switches: tuple[Switch, ...] = ()
+
+
+def resolve(declarations: dict[str, Declaration]) -> Structure:
+    if not declarations:
+        raise GraphError("The graph has no nodes. Declare one, as in graph.gaussian('y', observed=True).")
+    nodes = {name: declaration.node for name, declaration in declarations.items()}
+    families = {name: _family(declarations[name]) for name in _parents_first(declarations)}
+    slots: dict[str, Slot] = {}
+    first_use: dict[int, Slot] = {}
+    for name, declaration in declarations.items():
+        for key, axes in _axes(declaration, families[name]).items():
+            if key in slots:
+                raise GraphError(f"Two parameters would share the key {key!r}. Rename the node {name!r}.")
+            declared = declaration.params[key]
+            first = None if declared.tie is None else first_use.get(id(declared.tie))
+            slots[key] = _slot(key, name, declared, axes, tuple(nodes[ref.name].dim for ref in axes), first)
+            first_use.setdefault(id(declared.tie), slots[key])
+    structure = Structure(nodes, families, slots)
+    for family in families.values():
+        if family.opening == "stationary":
+            _check_stationary(structure, family)
+    return structure
+
+
+def _parents_first(declarations: dict[str, Declaration]) -> list[str]:
+    same_row = nx.DiGraph()
+    same_row.add_nodes_from(declarations)
+    for name, declaration in declarations.items():
+        reads = declaration.parents + tuple(switch.selector for switch in declaration.switches)
+        same_row.add_edges_from((ref.name, name) for ref in reads if ref.lag == 0)
+    place = {name: place for place, name in enumerate(declarations)}
+    return list(nx.lexicographical_topological_sort(same_row, key=place.__getitem__))
+
+
+def _family(declaration: Declaration) -> Family:
+    node, switches = declaration.node, tuple(switch.selector for switch in declaration.switches)
+    opening: Opening = "values"
+    if not any(ref.lag for ref in declaration.parents + switches):
+        opening = "none"
+    elif declaration.initial == "stationary":
+        opening = "stationary"
+    elif declaration.initial == "diffuse":
+        opening = "diffuse"
+    elif declaration.initial == "omitted" and node.kind == "gaussian" and node.observed:
+        opening = "given" if any(ref.name == node.name for ref in declaration.parents) else "values"
+    return Family(node, declaration.parents, switches, opening)
+
+
+def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]]:
+    """The leading axes of each parameter that the node uses."""
+    parts = {key: key.removeprefix(family.key("")) for key in declaration.params}
+    parts.update({key: key for key in family.weight_keys})
+    parts = {key: "initial" if part in ("initial_mean", "initial_cov") else part for key, part in parts.items()}
+    for switch in declaration.switches:
+        _check_switch(switch, family, list(dict.fromkeys(parts.values())))
+    axes = {}
+    for key, part in parts.items():
+        refs = [switch.selector for switch in declaration.switches if switch.only is None or part in switch.only]
+        if family.node.discrete:
+            refs = list(family.parents)
+        if part != "initial":
+            axes[key] = tuple(refs)
+        elif family.opening == "values":
+            axes[key] = tuple(ref for ref in refs if ref.lag == 0)
+    return axes
+
+
+def _check_switch(switch: Switch, family: Family, parts: list[str]) -> None:
+    where = f"The switch from {str(switch.selector)!r} to {family.name!r}"
+    if family.node.discrete:
+        raise GraphError(f"{where} has no weights to switch. Use graph.edge: it gives a discrete node's table an axis.")
+    for part in switch.only or ():
+        if part not in parts and part != "initial":
+            raise GraphError(f"{where} names {part!r}, which is not one of its parameters. {suggestion(part, parts)}")
+    if switch.only == ("initial",) and switch.selector.lag:
+        raise GraphError(f"{where} is lagged, so it cannot switch the first rows. Use a switch from the same row.")
+
+
+def _slot(
+    key: str, node: str, declared: Declared, axes: tuple[Ref, ...], lead: tuple[int, ...], first: Slot | None
+) -> Slot:
+    shape = lead + declared.tail
+    if len(shape) > _MAX_AXES or np.prod(shape, dtype=float) > MAX_PARAMETER_ENTRIES:
+        raise TooLargeError(
+            f"{key!r} would have shape {shape}, past the limit of {MAX_PARAMETER_ENTRIES:,} entries. "
+            f"Give {node!r} fewer discrete parents, or a 'diag' noise."
+        )
+
+    def full(array: np.ndarray, what: str, optional_axes: bool) -> np.ndarray:
+        given = array.shape[: array.ndim - len(declared.tail)]
+        fits = len(given) == len(lead) and all(size in (1, wanted) for size, wanted in zip(given, lead, strict=True))
+        if array.shape[len(given) :] != declared.tail or not (fits or (optional_axes and not given)):
+            meaning = f"its leading axes are {listing(map(str, axes))}" if axes else "nothing gives it a leading axis"
+            raise GraphError(f"{what} has shape {array.shape}, but must have shape {shape}: {meaning}.")
+        return np.broadcast_to(array, shape)
+
+    start = None if declared.value is None else full(declared.value, repr(key), key != f"{node}.table")
+    free = np.broadcast_to(declared.learnt, shape)
+    if declared.free is not None:
+        mask = np.broadcast_to(declared.free, declared.tail) if declared.free.ndim == 0 else declared.free
+        free = full(mask, f"The mask `free` of {key!r}", True)
+        if declared.form == "full" and (free != transposed(free)).any():
+            raise GraphError(f"The mask `free` of {key!r} must be symmetric, as a covariance is.")
+    if first and (first.shape, first.role, first.form) != (shape, declared.role, declared.form):
+        raise GraphError(
+            f"One Param is used for {first.key!r} ({first.role}, shape {first.shape}) and for {key!r} "
+            f"({declared.role}, shape {shape}). Tied parameters must be alike; use two Params."
+        )
+    tie = first.key if first else key
+    return Slot(key, node, declared.role, axes, shape, declared.form, start, free, tie, declared.reads_zero)
+
+
+def _check_stationary(structure: Structure, family: Family) -> None:
+    for name in structure.ordered(structure.with_ancestors([family.name])):
+        other = structure.families[name]
+        if other.node.kind == "input":
+            cause = f"it depends on the input {name!r}, which has no distribution"
+        elif other.opening not in ("none", "stationary"):
+            cause = f"it depends on {name!r}, which does not start from its own long-run distribution"
+        elif family.node.kind == "gaussian" and other.node.kind != "gaussian" and not other.node.per_sequence:
+            cause = f"it depends on the {other.node.kind} node {name!r}, so in the long run it is not Gaussian"
+        else:
+            continue
+        raise GraphError(f"Node {family.name!r} cannot be 'stationary': {cause}. Change an `initial`.")

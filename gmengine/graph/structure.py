@@ -1,0 +1,183 @@
+"""A finished graph, resolved into families and parameter slots. Everything past the DSL reads this."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import networkx as nx
+import numpy as np
+
+from gmengine.arrays import Array, Mask
+from gmengine.errors import GraphError, listing
+from gmengine.graph.nodes import Node, Ref
+from gmengine.graph.params import Role
+
+Values = Mapping[str, Array]
+
+# How a node's first rows arise: it has none, they follow its `initial` parameters, they are taken as given
+# (an autoregression), they have a flat prior, or the process has been running since long before them.
+Opening = Literal["none", "values", "given", "diffuse", "stationary"]
+
+
+def edge_key(parent: Ref, child: str) -> str:
+    return f"{parent}->{child}"
+
+
+@dataclass(frozen=True, eq=False)
+class Slot:
+    """One entry of `graph.params`."""
+
+    key: str
+    node: str
+    role: Role
+    axes: tuple[Ref, ...]  # the discrete variables on its leading axes
+    shape: tuple[int, ...]
+    form: str | None
+    start: Array | None  # the fixed value or the start, in full shape
+    free: Mask  # the entries that are learnt
+    tie: str  # the key of the first slot that it is tied to, or its own
+    reads_zero: bool
+
+    @cached_property
+    def learnt(self) -> bool:
+        return bool(self.free.any())
+
+    @cached_property
+    def wholly_learnt(self) -> bool:
+        return bool(self.free.all())
+
+    @property
+    def tail(self) -> tuple[int, ...]:
+        return self.shape[len(self.axes) :]
+
+
+@dataclass(frozen=True, eq=False)
+class Family:
+    """A node with its parents."""
+
+    node: Node
+    parents: tuple[Ref, ...]  # by edge, in the order declared
+    switches: tuple[Ref, ...]
+    opening: Opening
+
+    @property
+    def name(self) -> str:
+        return self.node.name
+
+    @cached_property
+    def reads(self) -> tuple[Ref, ...]:
+        return tuple(dict.fromkeys(self.switches + self.parents))
+
+    @cached_property
+    def longest_lag(self) -> int:
+        return max((ref.lag for ref in self.reads), default=0)
+
+    def key(self, parameter: str) -> str:
+        return f"{self.name}.{parameter}"
+
+    @cached_property
+    def weight_keys(self) -> tuple[str, ...]:
+        return () if self.node.discrete else tuple(edge_key(parent, self.name) for parent in self.parents)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    nodes: dict[str, Node]  # in the order declared
+    families: dict[str, Family]  # same-row parents come before their children
+    slots: dict[str, Slot]
+
+    @cached_property
+    def digraph(self) -> nx.DiGraph:
+        """Who reads whom, at any lag."""
+        digraph = nx.DiGraph()
+        digraph.add_nodes_from(self.families)
+        digraph.add_edges_from((ref.name, name) for name, family in self.families.items() for ref in family.reads)
+        return digraph
+
+    @cached_property
+    def longest_lag(self) -> int:
+        return max(family.longest_lag for family in self.families.values())
+
+    @cached_property
+    def temporal(self) -> bool:
+        """Whether rows depend on one another."""
+        return self.longest_lag > 0 or any(node.per_sequence for node in self.nodes.values())
+
+    @cached_property
+    def ties(self) -> dict[str, list[Slot]]:
+        """The learnt slots, grouped under the key of the first of those that are tied."""
+        ties: dict[str, list[Slot]] = {}
+        for slot in self.slots.values():
+            if slot.learnt:
+                ties.setdefault(slot.tie, []).append(slot)
+        return ties
+
+    @cached_property
+    def stationary_groups(self) -> list[tuple[str, ...]]:
+        """Sets of nodes whose long-run distribution must be found jointly: stationary nodes and their ancestors."""
+        stationary = [name for name, family in self.families.items() if family.opening == "stationary"]
+        involved = self.digraph.subgraph(self.with_ancestors(stationary))
+        return [self.ordered(group) for group in nx.weakly_connected_components(involved)]
+
+    def with_ancestors(self, names: Iterable[str]) -> set[str]:
+        found = set(names)
+        pending = list(found)
+        while pending:
+            fresh = {ref.name for ref in self.families[pending.pop()].reads} - found
+            found |= fresh
+            pending.extend(fresh)
+        return found
+
+    @cached_property
+    def rank(self) -> dict[str, int]:
+        return {name: rank for rank, name in enumerate(self.families)}
+
+    def ordered(self, names: Iterable[str]) -> tuple[str, ...]:
+        return tuple(sorted(set(names), key=self.rank.__getitem__))
+
+    def sorted_refs(self, refs: Iterable[Ref]) -> tuple[Ref, ...]:
+        return tuple(sorted(set(refs), key=lambda ref: (self.rank[ref.name], ref.lag)))
+
+    def sizes(self, refs: Iterable[Ref]) -> tuple[int, ...]:
+        return tuple(self.nodes[ref.name].dim for ref in refs)
+
+    def configurations(self, refs: Iterable[Ref]) -> int:
+        return math.prod(self.sizes(refs))
+
+    def discrete_reads(self, family: Family) -> tuple[Ref, ...]:
+        return tuple(ref for ref in family.reads if self.nodes[ref.name].discrete)
+
+    def spread(self, table: Array, axes: Sequence[Ref], onto: Sequence[Ref]) -> Array:
+        """A view of `table`, whose leading axes are `axes`, with the leading axes `onto` instead."""
+        tail = table.shape[len(axes) :]
+        if tuple(axes) == tuple(onto):
+            return table
+        order = sorted(range(len(axes)), key=lambda axis: onto.index(axes[axis]))
+        lead = [size if ref in axes else 1 for ref, size in zip(onto, self.sizes(onto), strict=True)]
+        moved = table.transpose(*order, *range(len(axes), table.ndim)).reshape((*lead, *tail))
+        return np.broadcast_to(moved, (*self.sizes(onto), *tail))
+
+    def stacked(self, values: Values, key: str, onto: Sequence[Ref]) -> Array:
+        """A parameter with one leading axis: the configurations of `onto`."""
+        slot = self.slots[key]
+        return self.spread(values[key], slot.axes, onto).reshape(-1, *slot.tail)
+
+    def known_values(self) -> dict[str, Array]:
+        return {
+            key: np.zeros(slot.shape) if slot.start is None else slot.start
+            for key, slot in self.slots.items()
+            if slot.start is not None or slot.reads_zero
+        }
+
+    def values(self) -> dict[str, Array]:
+        """Every parameter's value, or an error that names those that have none."""
+        values = self.known_values()
+        unset = [key for key in self.slots if key not in values]
+        if unset:
+            raise GraphError(
+                f"No value yet for {listing(unset)}. Fit the graph first (gm.fit(graph, data).graph), "
+                "or give values in its declaration or with graph.with_params."
+            )
+        return values
