@@ -1,0 +1,6 @@
+"""Tables and saved models. pandas is imported only when a table is read."""
+
+from gmengine.io.model_file import load, save
+from gmengine.io.table import read_table
+
+__all__ = ["load", "read_table", "save"]

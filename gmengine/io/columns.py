@@ -1,0 +1,87 @@
+"""From columns of text to columns of numbers, with the decimal mark that the file bears out."""
+
+from collections import Counter
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+
+import numpy as np
+
+from gmengine.errors import DataError
+from gmengine.io.cells import decimal_marks, is_missing, is_number, number, without_unit
+from gmengine.io.layout import Layout
+
+_SAMPLE = 1000
+
+
+def typed_columns(layout: Layout, decimal: str | None, text: Collection[str]) -> dict[str, np.ndarray]:
+    """Numbers where most cells are numbers (stray words stay among them), and text otherwise."""
+    if decimal not in (None, ".", ","):
+        raise DataError(f"The `decimal` mark must be '.' or ',', not {decimal!r}.")
+    columns = dict(zip(layout.names, layout.columns, strict=True))
+    numeric = {name: without_unit(cells) for name, cells in columns.items() if name not in text and _is_numeric(cells)}
+    marks = dict.fromkeys(numeric, decimal) if decimal else _decimal_marks(numeric, layout.lines)
+    return {
+        name: _numbers(numeric[name], marks[name]) if name in numeric else _words(cells, name in text)
+        for name, cells in columns.items()
+    }
+
+
+def _is_numeric(cells: Sequence[str]) -> bool:
+    sample = [cell for cell in cells[:: max(len(cells) // _SAMPLE, 1)] if not is_missing(cell)]
+    sample = sample or [cell for cell in cells if not is_missing(cell)]
+    if not sample:
+        return not any(cell.lower() == "none" for cell in cells)  # more often an answer than a gap
+    return 2 * sum(map(is_number, sample)) >= len(sample)
+
+
+def _decimal_marks(columns: dict[str, Sequence[str]], lines: list[int]) -> dict[str, str]:
+    """A column follows its own cells; if they read both ways, as 1,234 does, it follows the other columns."""
+    if not any("," in "".join(cells) for cells in columns.values()):
+        return dict.fromkeys(columns, ".")
+    own = {name: _own_mark(cells) for name, cells in columns.items()}
+    shown = {mark for mark in own.values() if mark}
+    common = shown.pop() if len(shown) == 1 else None
+    for name, cells in columns.items():
+        if own[name] or common:
+            continue
+        for line, cell in zip(lines, cells, strict=True):
+            if len(decimal_marks(cell)) == 2 and number(cell, ".") != number(cell, ","):
+                raise DataError(
+                    f"Line {line}, column {name!r}: {cell!r} could be {number(cell, '.'):g} or {number(cell, ','):g}. "
+                    "Give the `decimal` mark, '.' or ','."
+                )
+    return {name: mark or common or "." for name, mark in own.items()}
+
+
+def _own_mark(cells: Sequence[str]) -> str | None:
+    for start in range(0, len(cells), _SAMPLE):
+        votes = Counter(marks for marks in map(decimal_marks, cells[start : start + _SAMPLE]) if len(marks) == 1)
+        if votes:
+            return votes.most_common(1)[0][0]
+    return None
+
+
+def _numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    if decimal == "." and "_" not in "".join(cells):  # Python reads 1_000 as a number
+        with suppress(ValueError, OverflowError):
+            return np.array(cells, dtype=np.int64)
+        with suppress(ValueError):
+            return np.array(["nan" if is_missing(cell) else cell for cell in cells], dtype=np.float64)
+    read = {cell: np.nan if is_missing(cell) else number(cell, decimal) for cell in set(cells)}
+    if None in read.values():
+        return np.array([cell if read[cell] is None else read[cell] for cell in cells], dtype=object)
+    if all(cell.removeprefix("-").isdecimal() and len(cell) < 19 for cell in read):
+        return np.array(cells, dtype=np.int64)
+    return np.array([read[cell] for cell in cells], dtype=np.float64)
+
+
+def _words(cells: Sequence[str], verbatim: bool) -> np.ndarray:
+    """Only an empty cell is missing, since "NA" and "None" may be labels. True and False become booleans."""
+    truth = {"true": True, "false": False}
+    if not verbatim and {cell.lower() for cell in set(cells) if not is_missing(cell)} in (
+        {*truth},
+        {"true"},
+        {"false"},
+    ):
+        return np.array([truth.get(cell.lower()) for cell in cells])
+    return np.array([cell or None for cell in cells], dtype=object)

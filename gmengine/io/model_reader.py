@@ -1,0 +1,160 @@
+"""From the records of the JSON format to a graph, trusting none of them.
+
+The DSL declares the nodes, edges and switches. Each parameter then takes its saved state, through the checks that a
+declared value passes: a fitted graph holds states that no declaration spells, such as a start for an omitted `initial`.
+"""
+
+from collections import defaultdict
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.errors import GraphError, listing
+from gmengine.graph.graph import Graph, declarations_of, from_declarations, structure_of
+from gmengine.graph.params import Declared, Param, checked_value, declare_covariance
+from gmengine.graph.resolve import Declaration
+from gmengine.graph.structure import edge_key
+from gmengine.io.labels import label_from
+
+Record = dict[str, Any]
+Fields = dict[str, type]  # a name that ends in "?" is optional
+
+_DOCUMENT: Fields = {"format": str, "version": int, "nodes": list}
+_NODE: Fields = {
+    "name": str,
+    "kind": str,
+    "dim": int,
+    "observed": bool,
+    "per_sequence?": bool,
+    "labels?": list,
+    "columns?": list,
+    "initial": str,
+    "parameters": dict,
+    "edges": list,
+    "switches": list,
+}
+_EDGE: Fields = {"parent": str, "lag": int, "weight?": dict}
+_SWITCH: Fields = {"selector": str, "lag": int, "only?": list}
+_PARAMETER: Fields = {"learnt": bool, "omitted?": bool, "form?": str, "tie?": int, "value?": object, "free?": object}
+
+
+def graph_from(document: Record) -> Graph:
+    _check_fields(document, _DOCUMENT, "The file")
+    skeleton = Graph()
+    for place, record in enumerate(document["nodes"]):
+        _check_fields(record, _NODE, f"Node number {place}")
+        _declare_node(skeleton, record)
+    for record in document["nodes"]:
+        _declare_links(skeleton, record)
+    ties: dict[int, Param] = defaultdict(Param)
+    declarations = declarations_of(skeleton)
+    graph = from_declarations({r["name"]: _restored(declarations[r["name"]], r, ties) for r in document["nodes"]})
+    _check_ties(graph)
+    return graph
+
+
+def _check_fields(record: Any, fields: Fields, where: str) -> None:
+    if not isinstance(record, dict):
+        raise GraphError(f"{where} must be a JSON object.")
+    kinds = {field.removesuffix("?"): kind for field, kind in fields.items()}
+    for field, value in record.items():
+        if field not in kinds:
+            raise GraphError(f"{where} has the unknown field {field!r}.")
+        if kinds[field] not in (object, type(value)):
+            raise GraphError(f"{where}: {field!r} must be of type {kinds[field].__name__}, not {type(value).__name__}.")
+    if absent := [field for field in fields if not field.endswith("?") and field not in record]:
+        raise GraphError(f"{where} lacks {listing(absent)}.")
+
+
+def _declare_node(graph: Graph, record: Record) -> None:
+    name, kind, dim, observed = record["name"], record["kind"], record["dim"], record["observed"]
+    per_sequence = record.get("per_sequence", False)
+    labels, columns = (
+        [label_from(item, name) for item in record[field]] if field in record else None
+        for field in ("labels", "columns")
+    )
+    initial = None if record["initial"] in ("omitted", "values") else record["initial"]
+    if kind == "gaussian":
+        node = graph.gaussian(name, dim, initial=initial, observed=observed, columns=columns)
+    elif kind == "discrete":
+        node = graph.discrete(
+            name, labels or dim, initial=initial, observed=observed, per_sequence=per_sequence, columns=columns
+        )
+    elif kind == "poisson":
+        node = graph.poisson(name, dim, initial=initial, columns=columns)
+    elif kind == "input" and record["initial"] == "omitted":
+        node = graph.input(name, dim, columns=columns)
+    else:
+        raise GraphError(f"Node {name!r}: there is no kind {kind!r} with the initial {record['initial']!r}.")
+    saved = (dim, observed, per_sequence, None if labels is None else tuple(labels))
+    if (node.dim, node.observed, node.per_sequence, node.labels) != saved:
+        raise GraphError(f"Node {name!r}: its 'dim', 'observed', 'per_sequence' and 'labels' do not fit a {kind} node.")
+
+
+def _declare_links(graph: Graph, record: Record) -> None:
+    name = record["name"]
+    for edge in record["edges"]:
+        _check_fields(edge, _EDGE, f"An edge into {name!r}")
+        graph.edge(graph[edge["parent"]].lag(edge["lag"]), name)
+    for switch in record["switches"]:
+        _check_fields(switch, _SWITCH, f"A switch into {name!r}")
+        if not all(isinstance(part, str) for part in switch.get("only", ())):
+            raise GraphError(f"A switch into {name!r}: 'only' must hold the names of parameters.")
+        graph.switch(graph[switch["selector"]].lag(switch["lag"]), name, switch.get("only"))
+
+
+def _restored(blank: Declaration, record: Record, ties: dict[int, Param]) -> Declaration:
+    node = blank.node
+    saved = {f"{node.name}.{part}": parameter for part, parameter in record["parameters"].items()}
+    for ref, edge in zip(blank.parents, record["edges"], strict=True):
+        if "weight" in edge:
+            saved[edge_key(ref, node.name)] = edge["weight"]
+    if saved.keys() != blank.params.keys():
+        raise GraphError(
+            f"Node {node.name!r} must have the parameters [{listing(blank.params)}], not [{listing(saved)}]."
+        )
+    params = {key: _parameter(key, declared, saved[key], node.dim, ties) for key, declared in blank.params.items()}
+    return replace(blank, params=params, initial=record["initial"])
+
+
+def _parameter(key: str, blank: Declared, record: Any, dim: int, ties: dict[int, Param]) -> Declared:
+    _check_fields(record, _PARAMETER, f"The parameter {key!r}")
+    learnt, omitted = record["learnt"], record.get("omitted", False)
+    if bool(record.get("form")) != (blank.role == "covariance"):
+        raise GraphError(f"{key!r}: a covariance, and nothing else, has a 'form'.")
+    if blank.role == "covariance":
+        blank = declare_covariance(key, dim, record["form"])
+    value, free = _array(key, record, "value", "fi"), _array(key, record, "free", "b")
+    if value is not None and value.shape[value.ndim - len(blank.tail) :] != blank.tail:
+        raise GraphError(f"{key!r} has shape {value.shape}, but its shape must end in {blank.tail}.")
+    if value is None and not (learnt and (free is None or free.all())):
+        raise GraphError(f"{key!r} has fixed entries but no 'value'.")
+    if not learnt and (free is not None or "tie" in record):
+        raise GraphError(f"{key!r} is fixed, so it can have neither 'free' nor 'tie'.")
+    if omitted and (value is not None or not blank.reads_zero):
+        raise GraphError(f"{key!r} cannot be 'omitted': only a bias with no value can.")
+    tie = ties[record["tie"]] if "tie" in record else None
+    checked = checked_value(key, blank.role, blank.tail, value)
+    return replace(blank, value=checked, learnt=learnt, free=free, tie=tie, reads_zero=omitted)
+
+
+def _array(key: str, record: Record, field: str, kinds: str) -> np.ndarray | None:
+    if field not in record:
+        return None
+    try:
+        array = np.array(record[field])
+    except ValueError:
+        array = np.array(None)
+    if array.dtype.kind not in kinds or not array.size:
+        raise GraphError(f"{key!r}: {field!r} must be a regular array of {'booleans' if kinds == 'b' else 'numbers'}.")
+    return array
+
+
+def _check_ties(graph: Graph) -> None:
+    slots = structure_of(graph).slots
+    for slot in slots.values():
+        first = slots[slot.tie]
+        one, other = (np.zeros(0) if each.start is None else each.start for each in (first, slot))
+        if slot is not first and not (np.array_equal(one, other) and np.array_equal(first.free, slot.free)):
+            raise GraphError(f"{first.key!r} and {slot.key!r} are tied, but their values or masks differ.")
