@@ -1,0 +1,37 @@
+# Each target installs what it needs into .venv, the first time and whenever pyproject.toml changes.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+ARGS ?=
+
+.PHONY: help demo test lint bench
+
+help:
+	@echo "make demo    fit four models to real data with the one engine"
+	@echo "make test    run the tests (ARGS='-k name' selects some)"
+	@echo "make lint    run ruff and mypy"
+	@echo "make bench   time the engine beside its peers (ARGS='hmm-8 fa' selects rows)"
+
+demo: $(VENV)/.base
+	$(BIN)/python -m gmengine demo $(ARGS)
+
+test: $(VENV)/.with-test
+	$(BIN)/python -m pytest -q $(ARGS)
+
+lint: $(VENV)/.with-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy gmengine
+
+bench: $(VENV)/.with-bench
+	$(BIN)/python -m benchmarks $(ARGS)
+
+$(VENV)/.base: pyproject.toml
+	@$(PYTHON) -c 'import sys; sys.exit(None if sys.version_info >= (3, 11) else "gmengine needs Python 3.11 or later: make PYTHON=python3.11 ...")'
+	test -x $(BIN)/pip || $(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable .
+	@touch $@
+
+$(VENV)/.with-%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable '.[$*]'
+	@touch $@
