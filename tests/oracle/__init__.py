@@ -1,0 +1,12 @@
+"""An independent right answer for small graphs. It shares no code with the engine.
+
+model        a plain description of a graph and its values
+declare      that description as a `gm.Graph`; the only file that imports the engine
+stationary   long-run distributions of the first rows
+unroll       every discrete configuration of a sequence, and the dense Gaussian that each one gives
+brute_force  likelihoods, marginals, decoding and forecasts from the unrolled sequence
+simulate     data drawn row by row, then partly hidden
+generate     seeded families of random models
+cases        a model with data and its answers
+compare      assertions
+"""
