@@ -7,6 +7,7 @@ from contextlib import suppress
 import numpy as np
 
 from gmengine.errors import DataError
+from gmengine.io.bulk import ParsedColumn
 from gmengine.io.cells import decimal_marks, is_missing, is_number, number, without_unit
 from gmengine.io.layout import Layout
 
@@ -18,12 +19,22 @@ def typed_columns(layout: Layout, decimal: str | None, text: Collection[str]) ->
     if decimal not in (None, ".", ","):
         raise DataError(f"The `decimal` mark must be '.' or ',', not {decimal!r}.")
     columns = dict(zip(layout.names, layout.columns, strict=True))
-    numeric = {name: without_unit(cells) for name, cells in columns.items() if name not in text and _is_numeric(cells)}
-    marks = dict.fromkeys(numeric, decimal) if decimal else _decimal_marks(numeric, layout.lines)
-    return {
-        name: _numbers(numeric[name], marks[name]) if name in numeric else _words(cells, name in text)
+    typed = {
+        name: cells.numbers
         for name, cells in columns.items()
+        if isinstance(cells, ParsedColumn) and cells.numbers is not None and name not in text
     }
+    numeric = {
+        name: without_unit(cells)
+        for name, cells in columns.items()
+        if name not in text and name not in typed and _is_numeric(cells)
+    }
+    marks = dict.fromkeys(columns, decimal or ".")
+    if decimal == "," or (decimal is None and any("," in "".join(cells) for cells in numeric.values())):
+        numeric |= {name: columns[name] for name in typed}  # their points may mark thousands after all
+        marks = marks if decimal else _decimal_marks(numeric, layout.lines)
+    typed |= {name: _numbers(cells, marks[name]) for name, cells in numeric.items()}
+    return {name: typed[name] if name in typed else _words(cells, name in text) for name, cells in columns.items()}
 
 
 def _is_numeric(cells: Sequence[str]) -> bool:
@@ -34,10 +45,8 @@ def _is_numeric(cells: Sequence[str]) -> bool:
     return 2 * sum(map(is_number, sample)) >= len(sample)
 
 
-def _decimal_marks(columns: dict[str, Sequence[str]], lines: list[int]) -> dict[str, str]:
+def _decimal_marks(columns: dict[str, Sequence[str]], lines: Sequence[int]) -> dict[str, str]:
     """A column follows its own cells; if they read both ways, as 1,234 does, it follows the other columns."""
-    if not any("," in "".join(cells) for cells in columns.values()):
-        return dict.fromkeys(columns, ".")
     own = {name: _own_mark(cells) for name, cells in columns.items()}
     shown = {mark for mark in own.values() if mark}
     common = shown.pop() if len(shown) == 1 else None
@@ -62,16 +71,17 @@ def _own_mark(cells: Sequence[str]) -> str | None:
 
 
 def _numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
-    if decimal == "." and "_" not in "".join(cells):  # Python reads 1_000 as a number
-        with suppress(ValueError, OverflowError):
-            return np.array(cells, dtype=np.int64)
+    joined = "\0".join(cells)
+    if "_" not in joined and (decimal == "." or "." not in joined):  # Python reads 1_000 as a number
+        plain = cells if decimal == "." else joined.replace(",", ".").split("\0")
+        for dtype in (np.int64, np.float64):
+            with suppress(ValueError, OverflowError):
+                return np.array(plain, dtype=dtype)
         with suppress(ValueError):
-            return np.array(["nan" if is_missing(cell) else cell for cell in cells], dtype=np.float64)
+            return np.array(["nan" if is_missing(cell) else cell for cell in plain], dtype=np.float64)
     read = {cell: np.nan if is_missing(cell) else number(cell, decimal) for cell in set(cells)}
     if None in read.values():
         return np.array([cell if read[cell] is None else read[cell] for cell in cells], dtype=object)
-    if all(cell.removeprefix("-").isdecimal() and len(cell) < 19 for cell in read):
-        return np.array(cells, dtype=np.int64)
     return np.array([read[cell] for cell in cells], dtype=np.float64)
 
 

@@ -1,6 +1,7 @@
 """Finding the table among a file's records: its header, its rows, and what stands around them."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 
@@ -16,9 +17,9 @@ class Layout:
     """A table of text."""
 
     names: list[str]
-    columns: list[tuple[str, ...]]
-    lines: list[int]  # the line of the file on which each row begins
-    row_names: tuple[str, ...] | None
+    columns: list[Sequence[str]]
+    lines: Sequence[int]  # the line of the file on which each row begins
+    row_names: Sequence[str] | None
 
 
 def find_table(records: list[Record], header: bool | None, notes: list[str]) -> Layout:

@@ -21,8 +21,8 @@ class Record(NamedTuple):
     cells: list[str]
 
 
-def split_records(text: str, separator: str | None) -> list[Record]:
-    """Every record, empty ones too, with the padding taken off its fields."""
+def split_records(text: str, separator: str | None) -> tuple[list[Record], str]:
+    """Every record, empty ones too, with the padding taken off its fields; and the separator."""
     lines = text.removesuffix("\n").split("\n")
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\s]*', lines[0], re.IGNORECASE):  # Excel's hint
         separator, lines[0] = separator or declared[1], ""
@@ -33,7 +33,7 @@ def split_records(text: str, separator: str | None) -> list[Record]:
     *records, last = _parse(chain(lines, [_END]), separator)
     if last.cells != [_END]:
         raise DataError(f"A quotation mark on line {last.line} is never closed. Close it or remove it.")
-    return records
+    return records, separator
 
 
 def usual_width(records: list[Record]) -> int:

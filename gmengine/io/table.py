@@ -1,5 +1,6 @@
 """`read_table`: delimited text as people save it. docs/files.md lists what it copes with."""
 
+import gc
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -7,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from gmengine.errors import DataError, suggestion
+from gmengine.io.bulk import regular_table
 from gmengine.io.columns import typed_columns
 from gmengine.io.files import PathLike, as_path, read_bytes
 from gmengine.io.layout import Layout, find_table
@@ -65,9 +67,23 @@ def read_text_table(path: PathLike, *, encoding: str | None, separator: str | No
     file_path = as_path(path)
     content = read_bytes(file_path, MAX_TABLE_BYTES, DataError)
     notes: list[str] = []
-    with _naming(file_path):
-        layout = find_table(split_records(decoded(content, encoding, notes), separator), header, notes)
+    with _naming(file_path), _without_collection():
+        text = decoded(content, encoding, notes)
+        layout = regular_table(text, separator, header, notes)
+        layout = layout or find_table(split_records(text, separator)[0], header, notes)
     return TextTable(file_path, layout, tuple(notes))
+
+
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """The cycle collector would scan the rows again and again as they pile up, and they hold no cycles."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 @contextmanager
