@@ -1,0 +1,73 @@
+"""From the MODEL argument to a graph."""
+
+import inspect
+import runpy
+import sys
+import traceback
+from contextlib import redirect_stdout
+from dataclasses import asdict
+from pathlib import Path
+
+from gmengine import templates
+from gmengine.cli.options import TemplateOptions
+from gmengine.errors import Error, GraphError, listing
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.params import FORM_AXES
+from gmengine.io import load
+
+
+def graph_from_file(model: str, options: TemplateOptions) -> Graph | None:
+    """The graph in a Python or JSON file, or None where `model` names a template."""
+    path = Path(model)
+    if model in templates.TEMPLATES or not (path.suffix or path.exists() or path.name != model):
+        _refuse_options(model, options, set(inspect.signature(templates.by_name(model)).parameters))
+        return None
+    _refuse_options(model, options, set())
+    if path.is_dir():
+        path /= "model.json"  # a folder that `fit --out` wrote
+    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+        raise Error(f"{model!r} looks like data. The model comes first: gmengine COMMAND MODEL DATA.")
+    return _run(path) if path.suffix.lower() == ".py" else load(path)
+
+
+def template_graph(name: str, dim: int, inputs: int, options: TemplateOptions) -> tuple[Graph, str]:
+    """The template's graph, and the Python call that makes it."""
+    if options.noise not in (None, *FORM_AXES):
+        raise Error(f"--noise must be one of {listing(FORM_AXES)}, not {options.noise!r}.")
+    template = templates.by_name(name)
+    given = {key: value for key, value in {**asdict(options), "inputs": inputs or None}.items() if value is not None}
+    values = {"dim": dim, "latent": 2 if dim > 2 else 1, "states": 2, "chains": 2, **given}
+    arguments = {key: values[key] for key in inspect.signature(template).parameters if key in values}
+    return template(**arguments), f"{name}({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
+
+
+def has_values(graph: Graph) -> bool:
+    return graph.params.keys() == structure_of(graph).slots.keys()
+
+
+def _refuse_options(model: str, options: TemplateOptions, accepted: set[str]) -> None:
+    for key, value in asdict(options).items():
+        if value is not None and key not in accepted:
+            own = ", ".join(f"--{name}" for name in asdict(options) if name in accepted)
+            reason = f"which takes {own}" if own else "since a model file sets its own sizes"
+            raise Error(f"--{key} does not apply to {model!r}, {reason}.")
+
+
+def _run(path: Path) -> Graph:
+    if not path.is_file():
+        raise Error(f"There is no file {str(path)!r}. Check its name and folder.")
+    folder = str(path.resolve().parent)
+    sys.path.insert(0, folder)  # as for a script, so that it can import its neighbours
+    try:
+        with redirect_stdout(sys.stderr):
+            graph = runpy.run_path(str(path), run_name="gmengine_model").get("graph")
+    except (Exception, SystemExit) as cause:
+        lines = [frame.lineno for frame in traceback.extract_tb(cause.__traceback__) if frame.filename == str(path)]
+        kind = "" if isinstance(cause, Error) else f"{type(cause).__name__}: "
+        raise GraphError(f"{path}{f', line {lines[-1]}' if lines else ''}: {kind}{cause}") from None
+    finally:
+        sys.path.remove(folder)
+    if not isinstance(graph, Graph):
+        raise GraphError(f"{path} must define `graph`, a gm.Graph, at its top level: graph = gm.Graph().")
+    structure_of(graph)
+    return graph

@@ -1,0 +1,78 @@
+"""The options that commands share, in groups."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+from gmengine.templates import TEMPLATES
+
+Model = Annotated[
+    str,
+    Argument(
+        metavar="MODEL",
+        help=f"A template ({', '.join(TEMPLATES)}), a Python file that defines `graph`, or a saved model.json.",
+    ),
+]
+Data = Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or space-separated file.")]
+Seed = Annotated[int, Option(min=0, metavar="N", help="The random seed.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
+Out = Annotated[Path | None, Option(metavar="FOLDER", help="Write the results to files in this folder.")]
+Given = Annotated[Path | None, Option(metavar="FILE", help="A table of the model's inputs, a row for each new row.")]
+
+
+def _size(text: str) -> Any:
+    return Option(min=1, metavar="N", help=text)
+
+
+@dataclass(frozen=True)
+class TemplateOptions:
+    latent: Annotated[int | None, _size("A template's hidden dimensions: 2, or 1 for up to two columns.")] = None
+    states: Annotated[int | None, _size("A template's hidden states: 2 unless given.")] = None
+    chains: Annotated[int | None, _size("The chains of factorial_hmm: 2 unless given.")] = None
+    noise: Annotated[str | None, Option(metavar="FORM", help="full, diag or spherical, for mog, hmm and lds.")] = None
+    tied: Annotated[bool | None, Option("--tied", help="One noise for all states, for mog and hmm.")] = None
+    inputs: Annotated[str | None, Option(metavar="A,B", help="The columns that are inputs, for lds.")] = None
+
+
+@dataclass(frozen=True)
+class TableOptions:
+    columns: Annotated[str | None, Option(metavar="A,B", help="The columns to model.")] = None
+    sequence: Annotated[str | None, Option(metavar="COLUMN", help="The column that tells sequences apart.")] = None
+    time: Annotated[str | None, Option(metavar="COLUMN", help="The column that puts the rows in order.")] = None
+    encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, if it is misjudged.")] = None
+    separator: Annotated[str | None, Option(metavar="CHAR", help="The field separator, or tab or space.")] = None
+    decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: '.' or ','.")] = None
+    header: Annotated[bool | None, Option("--header/--no-header", help="Whether a row names the columns.")] = None
+
+
+@dataclass(frozen=True)
+class RunOptions:
+    seed: Seed = 0
+    memory_limit: Annotated[
+        float, Option(min=1, metavar="BYTES", show_default="4e9", help="The most for inference.")
+    ] = 4e9
+    out: Out = None
+    json: Json = False
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show typer the fields of each dataclass parameter as options, and hand the command the dataclass."""
+    own = inspect.signature(command).parameters
+    groups: dict[str, Any] = {name: each.annotation for name, each in own.items() if is_dataclass(each.annotation)}
+    fields = {name: inspect.signature(group).parameters for name, group in groups.items()}
+
+    @functools.wraps(command)
+    def expanded(**values: Any) -> None:
+        built = {name: group(**{field: values.pop(field) for field in fields[name]}) for name, group in groups.items()}
+        command(**values, **built)
+
+    flat = [each for name in own for each in (fields[name].values() if name in groups else [own[name]])]
+    signature = inspect.Signature([each.replace(kind=inspect.Parameter.KEYWORD_ONLY) for each in flat])
+    vars(expanded)["__signature__"] = signature
+    expanded.__annotations__ = {each.name: each.annotation for each in flat}
+    return expanded

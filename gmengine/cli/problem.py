@@ -1,0 +1,137 @@
+"""From MODEL and DATA to a graph and a frame that fit each other."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gmengine.cli import selection
+from gmengine.cli.model import graph_from_file, template_graph
+from gmengine.cli.options import TableOptions, TemplateOptions
+from gmengine.cli.ordering import time_order
+from gmengine.cli.output import Report, counted, working
+from gmengine.cli.values import cell_error, cells_of, labels_in, numbers_in
+from gmengine.errors import DataError, listing
+from gmengine.graph.graph import Graph, with_columns
+from gmengine.io.table import TextTable, read_text_table
+
+_MOST_LISTED = 20
+
+
+@dataclass(frozen=True)
+class Problem:
+    graph: Graph  # knows the columns of each node that has data
+    frame: pd.DataFrame  # the columns used, and the sequence column
+    sequence: str | None
+    keys: pd.DataFrame  # the columns that identify each row in a result
+
+
+def pose(model: str, data: Path, template: TemplateOptions, options: TableOptions, report: Report) -> Problem:
+    graph = graph_from_file(model, template)
+    with working("Reading the table"):
+        table = read_text_table(data, encoding=options.encoding, separator=options.separator, header=options.header)
+        names = table.layout.names
+        labelled = [selection.match(node, names) for node in graph.nodes.values() if node.discrete] if graph else []
+        typed = table.frame(options.decimal, text=[columns[0] for columns in labelled if columns])
+    for note in table.notes:
+        report.say(note)
+    sequence = options.sequence and selection.require(options.sequence, names, "--sequence")
+    time = options.time and selection.require(options.time, names, "--time")
+    chosen = selection.named(options.columns, names, "--columns")
+    inputs = selection.named(template.inputs, names, "--inputs")
+    if twice := [name for name in chosen if name in (sequence, *inputs)]:
+        raise DataError(f"--columns names {twice[0]!r}, which is also the --sequence or an input. Give it one role.")
+
+    reasons = selection.reasons_to_leave_out(typed.drop(columns=[name for name in {sequence, *inputs} if name]))
+    reasons |= {name: role for name, role in ((time, "the time"), (sequence, "the sequence")) if name}
+    measured = chosen or [name for name in names if name not in reasons and name not in inputs]
+    if graph is None:
+        if not measured:
+            raise DataError(f"No column holds numbers to model: {_explained(reasons)}. Name some with --columns.")
+        graph, model = template_graph(model, len(measured), len(inputs), template)
+        columns = {"y": measured, "u": inputs} if inputs else {"y": measured}
+    else:
+        columns = _columns_for(graph, [name for name in names if name != sequence], measured, chosen)
+    graph, frame = _bound(graph, columns, table, typed)
+
+    used = [name for group in columns.values() for name in group]
+    otherwise = "not in --columns" if chosen else "not in the model"
+    left_out = {name: reasons.get(name, otherwise) for name in names if name not in used}
+    report.say(f"Model: {model}")
+    report.say(f"Data: {counted(len(frame), 'row')} of {data}")
+    report.say(f"Columns used: {listing(used, _MOST_LISTED)}")
+    if left_out:
+        report.say(f"Left out: {_explained(left_out)}")
+    report.facts |= {"model": model, "rows": len(frame), "columns": used, "left_out": left_out, "notes": table.notes}
+
+    keys, sequences = _keys(table, typed, left_out), np.zeros(len(frame), int)
+    if sequence:
+        frame[sequence] = cells = list(cells_of(table, sequence))
+        if "" in cells:
+            raise cell_error(table, sequence, cells.index(""), "names no sequence. Every row needs one.")
+        sequences = pd.factorize(frame[sequence])[0]
+    order = time_order(table, typed[time], sequences, report) if time else np.arange(len(frame))
+    return Problem(graph, frame.iloc[order].reset_index(drop=True), sequence, keys.iloc[order].reset_index(drop=True))
+
+
+def given_inputs(graph: Graph, path: Path | None, options: TableOptions) -> dict[str, np.ndarray] | None:
+    """The inputs for new rows, by node."""
+    nodes = [node for node in graph.nodes.values() if node.kind == "input"]
+    if path is None and nodes:
+        wanted = listing(entry for node in nodes for entry in node.entry_names())
+        raise DataError(f"The model needs its inputs ({wanted}) for each new row. Put them in a table: --given FILE.")
+    if path is None:
+        return None
+    if not nodes:
+        raise DataError("--given holds a model's inputs, but this model has none. Leave it out.")
+    table = read_text_table(path, encoding=options.encoding, separator=options.separator, header=None)
+    typed, inputs = table.frame(options.decimal), {}
+    for node in nodes:
+        names = [selection.require(entry, table.layout.names, "--given") for entry in node.entry_names()]
+        inputs[node.name] = np.column_stack([numbers_in(table, typed[name]) for name in names])
+    return inputs
+
+
+def _columns_for(graph: Graph, names: list[str], measured: list[str], chosen: list[str]) -> dict[str, list[str]]:
+    node = selection.sole_observed(graph)
+    if node is None or selection.match(node, chosen or names) or (node.columns and not chosen):
+        return selection.matched_columns(graph, chosen or names)
+    if node.discrete and not chosen and len(names) == 1:
+        measured = names
+    if len(measured) != node.width:
+        raise DataError(
+            f"Node {node.name!r} takes {counted(node.width, 'column')}, but there are {len(measured)} to model "
+            f"({listing(measured) or 'none holds numbers'}). Choose {node.width} with --columns."
+        )
+    return {node.name: measured}
+
+
+def _bound(
+    graph: Graph, columns: dict[str, list[str]], table: TextTable, typed: pd.DataFrame
+) -> tuple[Graph, pd.DataFrame]:
+    """The graph with its columns named, and a frame of their checked values under those names."""
+    remembered: dict[str, tuple[Hashable, ...]] = {}
+    values: dict[Hashable, np.ndarray] = {}
+    for name, found in columns.items():
+        node = graph[name]
+        remembered[name] = tuple(node.entry_names() if selection.match(node, found) == found else found)
+        for entry, column in zip(remembered[name], found, strict=True):
+            values[entry] = labels_in(table, column, node) if node.discrete else numbers_in(table, typed[column])
+    return with_columns(graph, remembered), pd.DataFrame(values)
+
+
+def _keys(table: TextTable, typed: pd.DataFrame, left_out: dict[str, str]) -> pd.DataFrame:
+    identifying = ("the sequence", "the time", selection.TIME, selection.IDENTIFIER, selection.COUNTER)
+    keys: dict[str, object] = {
+        name: list(cells_of(table, name)) for name, why in left_out.items() if why in identifying
+    }
+    if table.layout.row_names or not keys:
+        keys = {"row": typed.index.to_numpy(), **keys}
+    return pd.DataFrame(keys)
+
+
+def _explained(reasons: dict[str, str]) -> str:
+    shown = [f"{name!r} ({reason})" for name, reason in list(reasons.items())[:_MOST_LISTED]]
+    return ", ".join(shown) + (f" and {len(reasons) - len(shown)} more" if len(reasons) > len(shown) else "")

@@ -1,0 +1,58 @@
+"""A column's values as its node takes them, or an error that points at the cell."""
+
+import unicodedata
+from collections.abc import Hashable, Sequence
+
+import numpy as np
+import pandas as pd
+
+from gmengine.cli.output import defused
+from gmengine.errors import DataError, listing
+from gmengine.graph.nodes import Node
+from gmengine.io.cells import is_missing, is_number, is_word, number
+from gmengine.io.table import TextTable
+
+
+def cell_error(table: TextTable, name: str, row: int, fault: str) -> DataError:
+    line, cell = table.layout.lines[row], cells_of(table, name)[row]
+    return DataError(f"{table.path}, line {line} (row {row}), column {name!r}: {cell!r:.80} {fault}")
+
+
+def cells_of(table: TextTable, name: str) -> Sequence[str]:
+    return table.layout.columns[table.layout.names.index(name)]
+
+
+def numbers_in(table: TextTable, column: pd.Series) -> np.ndarray:
+    name = str(column.name)
+    if not pd.api.types.is_numeric_dtype(column):
+        strays = [row for row, cell in enumerate(column) if isinstance(cell, str) and not is_missing(cell)]
+        if strays:
+            row = next((row for row in strays if is_word(column.iloc[row])), strays[0])
+            like = " written like the others" if is_number(column.iloc[row]) else ""
+            remedy = "Correct it, empty the cell if the value is missing, or choose other columns with --columns."
+            raise cell_error(table, name, row, f"is not a number{like}. {remedy}")
+        column = pd.to_numeric(column, errors="coerce")
+    values = column.to_numpy(float)
+    if np.isinf(values).any():
+        raise cell_error(table, name, int(np.isinf(values).argmax()), "is infinite. Correct it, or empty the cell.")
+    return values
+
+
+def labels_in(table: TextTable, name: str, node: Node) -> np.ndarray:
+    """A cell that spells one of the node's labels is that label, even "NA" or "None"."""
+    cells = cells_of(table, name)
+    spelt: dict[str, Hashable] = {}
+    for label in sorted(node.states, key=lambda label: isinstance(label, str)):  # so that "1" wins over 1
+        text = unicodedata.normalize("NFC", str(label))
+        spelt |= {str(defused(text)): label, text: label}
+    by_value: dict[object, Hashable] = {label: label for label in node.states if isinstance(label, int | float)}
+    truth = {"true": True, "false": False}
+    for cell in dict.fromkeys(cells):
+        if cell in spelt:
+            continue
+        value = truth.get(cell.lower(), number(cell.replace(",", "."), "."))
+        if value not in by_value and not is_missing(cell):
+            fault = f"is not a state of {node.name!r}. Its states are {listing(node.states)}."
+            raise cell_error(table, name, cells.index(cell), fault)
+        spelt[cell] = by_value.get(value)
+    return np.fromiter((spelt[cell] for cell in cells), object, len(cells))

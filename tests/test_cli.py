@@ -1,0 +1,235 @@
+"""The command line, called in this process. The library, on the same rows, gives the right answers."""
+
+import io
+import json
+import re
+import subprocess
+import sys
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import gmengine as gm
+from gmengine.cli import main
+from gmengine.datasets import us_growth
+
+NETWORK = """
+import gmengine as gm
+print("declaring")
+graph = gm.Graph()
+pain = graph.discrete("pain", ["None", "NA", "=1+1"], table=[0.5, 0.3, 0.2])
+ward = graph.discrete("ward", [1, 2], table=[[0.9, 0.1], [0.5, 0.5], [0.2, 0.8]])
+graph.edge(pain, ward)
+"""
+AUTOREGRESSION = """
+import gmengine as gm
+graph = gm.Graph()
+y = graph.gaussian("y", bias=0, noise=0, observed=True)
+graph.edge(y.lag(1), y, 0.5)
+"""
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    def csv(self):
+        assert self.status == 0, self.err
+        return pd.read_csv(io.StringIO(self.out), keep_default_na=False)
+
+
+@pytest.fixture
+def data():
+    return us_growth()[["consumption", "prices"]][:60]
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys, data):
+    """Runs a command in a folder that holds data.csv and two model files."""
+    monkeypatch.chdir(tmp_path)
+    data.assign(id=range(100, 160), site=["north", "south"] * 30).to_csv("data.csv")
+    Path("network.py").write_text(NETWORK)
+    Path("ar.py").write_text(AUTOREGRESSION)
+
+    def command(line):
+        return Result(main(line.split()), *capsys.readouterr())
+
+    return command
+
+
+def test_fit_says_what_it_used_and_agrees_with_the_library(run, data):
+    facts = run("fit hmm data.csv --states 2 --seed 3 --json").json()
+    assert facts["log_likelihood"] == pytest.approx(gm.fit(gm.templates.hmm(2, 2), data, seed=3).log_likelihood)
+    assert (facts["rows"], facts["columns"], facts["converged"]) == (60, ["consumption", "prices"], True)
+    assert facts["left_out"] == {"quarter": "dates or times", "id": "an identifier", "site": "text"}
+    text = run("fit spca data.csv --columns prices,CONSUMPTION").out
+    assert "Columns used: 'prices', 'consumption'" in text
+    assert "'site' (text)" in text
+    assert "y.noise" in text
+
+
+@pytest.mark.parametrize("name", gm.templates.TEMPLATES)
+def test_what_fit_writes_gives_the_same_likelihood(name, run):
+    fitted = run(f"fit {name} data.csv --max-iter 3 --restarts 1 --out out --json").json()
+    assert run("infer out/model.json data.csv --json").json()["log_likelihood"] == pytest.approx(
+        fitted["log_likelihood"]
+    )
+    assert list(pd.read_csv("out/posterior.csv")["quarter"][:2]) == ["1959Q2", "1959Q3"]
+
+
+def test_infer_forecast_and_sample_agree_with_the_library(run, data):
+    run("fit lds data.csv --max-iter 5 --out out")
+    graph = gm.load("out/model.json")
+    filtered = run("infer out data.csv --mode filter").csv()
+    assert np.allclose(filtered["x.mean"], gm.infer(graph, data, mode="filter")["x"].mean[:, 0])
+    ahead = run("forecast out/model.json data.csv --steps 3").csv()
+    assert list(ahead["step"]) == [1, 2, 3]
+    assert np.allclose(ahead[["consumption.std", "prices.std"]], gm.forecast(graph, data, 3)["y"].std)
+    drawn = run("sample out/model.json --rows 5 --seed 2").csv()
+    assert list(drawn.columns) == ["consumption", "prices"]
+    assert np.allclose(drawn, gm.sample(graph, 5, seed=2)["y"])
+    assert "x" in run("sample out/model.json --hidden --json").json()["table"]
+
+
+def test_time_orders_the_rows_of_each_sequence(run, data):
+    table = pd.read_csv("data.csv").assign(day=np.repeat(pd.date_range("2024-01-01", periods=30), 2))
+    table.sample(frac=1, random_state=0).to_csv("shuffled.csv", index=False, date_format="%d.%m.%Y")
+    run("fit hmm data.csv --max-iter 5 --out out")
+    graph, parts = gm.load("out/model.json"), {"north": data[::2], "south": data[1::2]}
+    facts = run("infer out shuffled.csv --sequence site --time day --json").json()
+    assert facts["log_likelihood"] == pytest.approx(gm.log_likelihood(graph, list(parts.values())))
+    ahead = run("forecast out shuffled.csv --sequence site --time day --steps 2").csv()
+    for site, part in parts.items():
+        assert np.allclose(ahead["prices.mean"][ahead["site"] == site], gm.forecast(graph, part, 2)["y"].mean[:, 1])
+
+
+def test_gaps_and_repeats_in_time(run, data):
+    data.drop("1960Q1").to_csv("gap.csv")
+    assert "1 gap, the first after '1959Q4'" in run("explain hmm gap.csv --time quarter").err
+    data.iloc[[0, 1, 2, 1]].to_csv("twice.csv")
+    assert re.search("line 5.*also the time on line 3", run("explain hmm twice.csv --time quarter").err)
+
+
+def test_inputs(run, data):
+    Path("plan.csv").write_text("prices\n0.5\n2.5\n")
+    assert run("fit lds data.csv --inputs prices --max-iter 5 --out out --json").json()["model"].endswith("inputs=1)")
+    expected = gm.forecast(gm.load("out/model.json"), data, 2, inputs={"u": [0.5, 2.5]})["y"].mean[:, 0]
+    assert np.allclose(run("forecast out data.csv --given plan.csv").csv()["consumption.mean"], expected)
+    assert len(run("sample out --given plan.csv").csv()) == 2
+    assert "--given" in run("forecast out data.csv").err
+
+
+def test_a_template_is_fitted_before_a_forecast(run, data):
+    facts = run("forecast fa data.csv --steps 1 --json").json()
+    assert facts["fitted"]
+    assert facts["table"]["prices.mean"] == pytest.approx([data["prices"].mean()])
+
+
+def test_columns_may_share_the_names_of_hidden_nodes(run, data):
+    data.set_axis(["x", "s"], axis=1).to_csv("named.csv")
+    named, plain = (run(f"fit mixture_of_fa {file}.csv --max-iter 3 --json").json() for file in ("named", "data"))
+    assert named["log_likelihood"] == plain["log_likelihood"]
+
+
+def test_labels_that_look_missing_stay_labels(run):
+    Path("cases.csv").write_text("pain,ward\nNone,1.0\nNA,NA\n,2\n")
+    expected = np.log(0.5 * 0.9 * 0.3 * (0.5 * 0.1 + 0.3 * 0.5 + 0.2 * 0.8))
+    assert run("infer network.py cases.csv --json").json()["log_likelihood"] == pytest.approx(expected)
+
+
+def test_text_never_becomes_a_formula_and_is_read_back(run, data):
+    assert run("sample network.py --out out").status == 0
+    assert set(pd.read_csv("out/sample.csv", keep_default_na=False)["pain"]) == {"None", "NA", "'=1+1"}
+    assert run("fit network.py out/sample.csv --json").json()["rows"] == 100
+    data.set_axis(["=a", "@b"], axis=1).assign(id="-1+1").to_csv("odd.csv", index=False)
+    result = run("infer fa odd.csv").csv()
+    assert {"'=a.mean", "'@b.std"} <= set(result.columns)
+    assert set(result["id"]) == {"'-1+1"}
+
+
+def test_text_is_never_markup_or_a_terminal_code(run, data, monkeypatch):
+    data.set_axis(["[/bold]", ":smile:\x1b[2J"], axis=1).to_csv("odd.csv")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "200")
+    shown = run("forecast fa odd.csv").out
+    assert "[/bold].mean" in shown
+    assert r":smile:\x1b[2J.mean" in shown
+
+
+def test_first_values(run):
+    assert list(run("sample ar.py --rows 3 --initial y=8").csv()["y"]) == [8, 4, 2]
+
+
+def test_explain(run):
+    assert str(gm.explain(gm.templates.lds(4, 2))) in run("explain lds").out
+    assert run("explain hmm data.csv --json").json()["algorithm"] == gm.explain(gm.templates.hmm(2, 2)).algorithm
+
+
+def test_demo(run):
+    baseline, *models = run("demo --json").json()["models"]
+    earlier, later = us_growth()[:-40], us_growth()[-40:]
+    variance = earlier.var(ddof=0)
+    density = -0.5 * (np.log(2 * np.pi * variance) + (later - earlier.mean()) ** 2 / variance)
+    assert baseline["held_out_per_row"] == pytest.approx(density.sum(axis=1).mean())
+    assert len({model["algorithm"] for model in models}) == 4
+    assert all(model["held_out_per_row"] > baseline["held_out_per_row"] for model in models)
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit hm data.csv", "Did you mean 'hmm'"),
+        ("fit pca data.csv", "'pca' is not built yet"),
+        ("fit data.csv hmm", "The model comes first"),
+        ("fit hmm absent.csv", "no file 'absent.csv'"),
+        ("fit absent.py data.csv", "no file 'absent.py'"),
+        ("fit fa data.csv --latent 5", "Make --latent at most 2"),
+        ("fit fa data.csv --states 2", "--states does not apply to 'fa'"),
+        ("fit hmm data.csv --states 0", "--states"),
+        ("fit hmm data.csv --noise round", "--noise must be"),
+        ("fit hmm data.csv --columns price", "Did you mean 'prices'"),
+        ("fit hmm data.csv --columns site", "line 2 .row 0., column 'site': 'north' is not a number"),
+        ("fit hmm stray.csv", "line 4 .row 2., column 'b': 'oops' is not a number"),
+        ("fit hmm stray.csv --columns a", "line 3 .row 1., column 'a': 'inf' is infinite"),
+        ("fit hmm data.csv --out data.csv", "--out must name a folder"),
+        ("fit ar.py data.csv", "takes 1 column, but there are 2"),
+        ("fit broken.py data.csv", "broken.py, line 2: NameError"),
+        ("fit empty.py data.csv", "must define `graph`"),
+        ("infer network.py data.csv", "No column .* is named after a node"),
+        ("infer network.py wards.csv", "line 3 .row 1., column 'ward': '3' is not a state"),
+        ("infer model.bif data.csv", "not supported yet"),
+        ("sample hmm", "Fit it first"),
+        ("sample ar.py --initial y", "--initial takes"),
+        ("fot", "No such command"),
+    ],
+)
+def test_mistakes_get_a_plain_message(line, message, run):
+    Path("stray.csv").write_text("a,b\n1,2\ninf,4\n5,oops\n")
+    Path("wards.csv").write_text("ward\n1\n3\n")
+    Path("broken.py").write_text("import gmengine as gm\ngraph = Graph()\n")
+    Path("empty.py").write_text("")
+    status, out, err = run(line if line == "fot" else f"{line} --json")
+    assert (status, out) == (2, "")
+    assert re.search(message, err)
+    assert "Traceback" not in err
+
+
+@pytest.mark.parametrize("command", ["", "fit", "infer", "forecast", "sample", "explain", "demo"])
+def test_help_has_examples(command, run):
+    status, out, _ = run(f"{command} --help")
+    assert status == 0
+    assert f"gmengine {command}" in out.split("Examples:")[1]
+
+
+def test_the_process_exits_with_status_2():
+    done = subprocess.run([sys.executable, "-m", "gmengine", "explain", "ica"], capture_output=True, text=True)
+    assert done.returncode == 2
+    assert done.stderr.startswith("Error: The template 'ica' is not built yet.")
