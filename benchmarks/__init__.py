@@ -1,0 +1,1 @@
+"""gmengine timed beside its peers: `make bench`, or `python -m benchmarks --help`."""
