@@ -1,8 +1,38 @@
 """Declare a graphical model; one engine derives its inference and learning."""
 
+from gmengine import templates
 from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
 from gmengine.graph.graph import Graph
 from gmengine.graph.nodes import Node
 from gmengine.graph.params import Param, diag
+from gmengine.inference.decode import decode
+from gmengine.inference.forecast import forecast
+from gmengine.inference.posterior import NodePosterior, Posterior
+from gmengine.inference.queries import infer, log_likelihood
+from gmengine.inference.sample import sample
+from gmengine.inference.stream import Filter
+from gmengine.io import load, read_table, save
 
-__all__ = ["DataError", "Error", "FitWarning", "Graph", "GraphError", "Node", "Param", "TooLargeError", "diag"]
+__all__ = [
+    "DataError",
+    "Error",
+    "Filter",
+    "FitWarning",
+    "Graph",
+    "GraphError",
+    "Node",
+    "NodePosterior",
+    "Param",
+    "Posterior",
+    "TooLargeError",
+    "decode",
+    "diag",
+    "forecast",
+    "infer",
+    "load",
+    "log_likelihood",
+    "read_table",
+    "sample",
+    "save",
+    "templates",
+]

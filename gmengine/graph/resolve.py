@@ -143,14 +143,16 @@ def _slot(
 
 
 def _check_stationary(structure: Structure, family: Family) -> None:
-    for name in structure.ordered(structure.with_ancestors([family.name])):
-        other = structure.families[name]
-        if other.node.kind == "input":
-            cause = f"it depends on the input {name!r}, which has no distribution"
-        elif other.opening not in ("none", "stationary"):
-            cause = f"it depends on {name!r}, which does not start from its own long-run distribution"
-        elif family.node.kind == "gaussian" and other.node.kind != "gaussian" and not other.node.per_sequence:
-            cause = f"it depends on the {other.node.kind} node {name!r}, so in the long run it is not Gaussian"
-        else:
-            continue
-        raise GraphError(f"Node {family.name!r} cannot be 'stationary': {cause}. Change an `initial`.")
+    """What it reads before the first row must have a long-run distribution, either discrete or Gaussian."""
+    for early in (structure.nodes[ref.name] for ref in family.reads if ref.lag):
+        for name in structure.ordered(structure.with_ancestors([early.name])):
+            other = structure.families[name]
+            if other.node.kind in ("input", "poisson"):
+                cause = f"it depends on the past of the {other.node.kind} node {name!r}"
+            elif other.opening not in ("none", "stationary"):
+                cause = f"it depends on {name!r}, which does not start from its own long-run distribution"
+            elif not early.discrete and other.node.discrete and not other.node.per_sequence:
+                cause = f"it depends on the discrete node {name!r}, so in the long run it is not Gaussian"
+            else:
+                continue
+            raise GraphError(f"Node {family.name!r} cannot be 'stationary': {cause}. Change an `initial`.")

@@ -101,6 +101,17 @@ class Structure:
         return max(family.longest_lag for family in self.families.values())
 
     @cached_property
+    def remembered(self) -> tuple[str, ...]:
+        """The nodes whose values matter to later rows."""
+        lagged = {ref.name for family in self.families.values() for ref in family.reads if ref.lag}
+        return self.ordered(lagged | {name for name, node in self.nodes.items() if node.per_sequence})
+
+    @property
+    def memory(self) -> int:
+        """How many rows of them."""
+        return max(self.longest_lag, 1)
+
+    @cached_property
     def temporal(self) -> bool:
         """Whether rows depend on one another."""
         return self.longest_lag > 0 or any(node.per_sequence for node in self.nodes.values())
@@ -116,10 +127,12 @@ class Structure:
 
     @cached_property
     def stationary_groups(self) -> list[tuple[str, ...]]:
-        """Sets of nodes whose long-run distribution must be found jointly: stationary nodes and their ancestors."""
-        stationary = [name for name, family in self.families.items() if family.opening == "stationary"]
-        involved = self.digraph.subgraph(self.with_ancestors(stationary))
-        return [self.ordered(group) for group in nx.weakly_connected_components(involved)]
+        """Sets of nodes whose long-run distribution is needed jointly: those that stationary nodes read before the
+        first row, and their ancestors."""
+        stationary = [family for family in self.families.values() if family.opening == "stationary"]
+        read_early = [ref.name for family in stationary for ref in family.reads if ref.lag]
+        involved = self.digraph.subgraph(self.with_ancestors(read_early))
+        return sorted(self.ordered(group) for group in nx.weakly_connected_components(involved))
 
     def with_ancestors(self, names: Iterable[str]) -> set[str]:
         found = set(names)

@@ -1,0 +1,135 @@
+"""One node's entries: numbers and labels, checked and converted."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Column
+from gmengine.errors import DataError, listing
+from gmengine.graph.nodes import Node
+
+Locate = Callable[[int, int], str]  # (row, entry) -> the words for that place
+
+LARGEST_VALUE = 1e150  # squares must stay finite
+
+
+def as_array(given: Any, what: str) -> NDArray[Any]:
+    """An array that keeps labels as they are and turns masked entries into missing ones."""
+    if np.ma.isMaskedArray(given):
+        numeric = given.dtype.kind in "fiu"
+        return np.where(
+            np.ma.getmaskarray(given), np.nan if numeric else None, given.data.astype(float if numeric else object)
+        )
+    if isinstance(given, np.ndarray):
+        return np.asarray(given)
+    if hasattr(given, "to_numpy"):
+        return np.asarray(given.to_numpy())
+    try:
+        array = np.asarray(given)
+    except ValueError:
+        raise DataError(
+            f"The rows of {what} differ in length. For several sequences, give a list of arrays or of dicts."
+        ) from None
+    return np.asarray(given, dtype=object) if array.dtype.kind in "US" else array
+
+
+def is_missing(value: Any) -> bool:
+    if value is None or value is np.ma.masked or type(value).__name__ in ("NAType", "NaTType"):
+        return True
+    return isinstance(value, float | np.floating) and bool(np.isnan(value))
+
+
+def to_column(node: Node, entries: NDArray[Any], locate: Locate) -> Column:
+    """`entries` is `(rows, node.width)`."""
+    if node.discrete:
+        states = _states(node, entries[:, 0], locate)
+        return Column.of(np.maximum(states, 0), states < 0)
+    column = _finite(node, _numbers(node, entries, locate), locate)
+    if node.kind == "input" and column.gaps is not None:
+        place = locate(*np.argwhere(column.gaps)[0])
+        raise DataError(f"The input {node.name!r} is missing in {place}. Fill it in, or declare it as a Gaussian node.")
+    if node.kind == "poisson" and (bad := (column.values < 0) | (column.values % 1 != 0)).any():
+        row, entry = np.argwhere(bad)[0]
+        raise DataError(
+            f"The Poisson node {node.name!r} has {column.values[row, entry]:g} in {locate(row, entry)}. "
+            "Counts must be whole numbers from 0."
+        )
+    return column
+
+
+def to_labels(node: Node, states: Ints) -> NDArray[Any]:
+    """States by number, as the user names them."""
+    if node.labels is None:
+        return states
+    kinds = {type(label) for label in node.labels}
+    if len(kinds) == 1 and kinds <= {int, float, bool}:
+        return np.array(node.labels)[states]
+    return np.fromiter(node.labels, object)[states]
+
+
+def _numbers(node: Node, entries: NDArray[Any], locate: Locate) -> Array:
+    if entries.dtype.kind in "fiub":
+        return np.ascontiguousarray(entries, dtype=np.float64)
+    numbers = np.empty(entries.shape)
+    for (row, entry), value in np.ndenumerate(entries):
+        try:
+            if isinstance(value, np.datetime64 | np.timedelta64 | np.complexfloating):
+                raise TypeError
+            numbers[row, entry] = np.nan if is_missing(value) else float(value)
+        except (TypeError, ValueError, OverflowError):
+            raise DataError(
+                f"Node {node.name!r} takes real numbers, but has {str(value)!r} in {locate(row, entry)}. "
+                "Correct it, write NaN for a missing value, or leave that column out."
+            ) from None
+    return numbers
+
+
+def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
+    with np.errstate(over="ignore", invalid="ignore"):
+        if np.vdot(numbers, numbers) < LARGEST_VALUE**2:  # one pass settles the usual case
+            return Column(numbers, None)
+    gaps = np.isnan(numbers)
+    values = np.where(gaps, 0.0, numbers)
+    if max(values.max(), -values.min()) > LARGEST_VALUE:
+        row, entry = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
+        raise DataError(
+            f"Node {node.name!r} has {values[row, entry]:g} in {locate(row, entry)}. Values must be finite and "
+            f"below {LARGEST_VALUE:g} in size; write NaN for a missing one."
+        )
+    return Column.of(values, gaps)
+
+
+def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
+    """The number of each entry's state, or -1 where it is missing."""
+    number = {label: state for state, label in enumerate(node.states)}
+    labels = node.states
+
+    def state_of(value: Any, row: int) -> int:
+        if is_missing(value):
+            return -1
+        value = value.item() if isinstance(value, np.generic) else value
+        try:
+            state = number[value]
+        except (KeyError, TypeError):
+            takes = f"the labels {listing(labels)}" if node.labels else f"the numbers from 0 to {node.dim - 1}"
+            raise DataError(
+                f"Node {node.name!r} has {value!r} in {locate(row, 0)}, but takes only {takes}. "
+                "Correct the data, or declare the node with a list of the labels that they use."
+            ) from None
+        if isinstance(value, bool) != isinstance(labels[state], bool) and state != value:
+            raise DataError(
+                f"Node {node.name!r} has {value!r} in {locate(row, 0)}, which is ambiguous: it could be the label "
+                f"{labels[state]!r} or the state numbered {int(value)}. Write the labels as declared: {listing(labels)}."
+            )
+        return state
+
+    if entries.dtype.kind == "O":
+        return np.array([state_of(value, row) for row, value in enumerate(entries)], np.int64)
+    distinct, first, which = np.unique(entries, return_index=True, return_inverse=True)
+    states = np.empty(len(distinct), np.int64)
+    for i in np.argsort(first):  # so that an error names the first bad row
+        states[i] = state_of(distinct[i], first[i])
+    return states[which]

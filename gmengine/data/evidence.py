@@ -1,0 +1,202 @@
+"""Data as the engine reads them: every sequence end to end, with gaps marked."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Array, Groups, Ints, Mask, group_masks
+from gmengine.graph.nodes import Ref
+from gmengine.graph.structure import Family, Structure
+
+
+@dataclass(frozen=True, eq=False)
+class Column:
+    """One node's data. A discrete node has one entry in each row, its state's number."""
+
+    values: Any  # (rows, dim) floats or (rows,) integers; 0 in a gap
+    gaps: Mask | None  # the same shape; None where nothing is missing
+
+    @staticmethod
+    def of(values: Any, gaps: Mask) -> "Column":
+        return Column(values, gaps if gaps.any() else None)
+
+    @cached_property
+    def incomplete(self) -> Mask:
+        """The rows with a gap."""
+        if self.gaps is None:
+            return np.zeros(len(self.values), bool)
+        return self.gaps if self.gaps.ndim == 1 else self.gaps.any(1)
+
+    @cached_property
+    def patterns(self) -> Groups:
+        """The rows of a continuous node, grouped by which entries they miss."""
+        return Groups.one(len(self.values)) if self.gaps is None else group_masks(self.gaps)
+
+    def mask(self) -> Mask:
+        return np.broadcast_to(False, self.values.shape) if self.gaps is None else self.gaps
+
+    def take(self, rows: Ints | slice) -> "Column":
+        return Column(self.values[rows], None) if self.gaps is None else Column.of(self.values[rows], self.gaps[rows])
+
+    def then(self, other: "Column") -> "Column":
+        return Column.of(np.concatenate([self.values, other.values]), np.concatenate([self.mask(), other.mask()]))
+
+
+@dataclass(frozen=True)
+class History:
+    """What came before, where rows continue earlier sequences."""
+
+    rows: Ints  # (sequences,)  how many there were
+    recent: Mapping[str, Column]  # each sequence's last `memory` rows, for the nodes that later rows read
+    awaited: Mapping[str, Ints]  # (sequences,)  the complete rows that an autoregression still takes as given
+
+
+@dataclass(frozen=True, eq=False)
+class Evidence:
+    structure: Structure
+    starts: Ints  # (sequences + 1,)  where each sequence begins, then the number of rows
+    seen: dict[str, Column]  # the nodes with at least one value
+    weights: Array | None = None  # (rows,)  how many times each row counts
+    history: History | None = None
+    source_rows: Ints | None = None  # (rows,)  each row's place in the user's table, if they were regrouped
+    ids: tuple[Any, ...] | None = None  # each sequence's value in the sequence column
+    index: Any = None  # the index of the user's frame
+    columns: Mapping[str, tuple[Hashable, ...]] = field(default_factory=dict)  # the frame's columns that nodes took
+    _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def rows(self) -> int:
+        return int(self.starts[-1])
+
+    @property
+    def sequences(self) -> int:
+        return len(self.starts) - 1
+
+    @cached_property
+    def lengths(self) -> Ints:
+        return np.diff(self.starts)
+
+    @cached_property
+    def sequence_of(self) -> Ints:
+        return np.repeat(np.arange(self.sequences), self.lengths)
+
+    @cached_property
+    def position(self) -> Ints:
+        """How many rows of its sequence come before each row."""
+        origin = self.starts[:-1] - (self.history.rows if self.history else 0)
+        return np.arange(self.rows) - np.repeat(origin, self.lengths)
+
+    def column(self, ref: Ref) -> Column:
+        """A node's data at a lag. What lies before a sequence's first row is arbitrary, but valid."""
+        if ref.lag == 0 and ref.name in self.seen:
+            return self.seen[ref.name]
+        if ref not in self._cache:
+            if ref.lag == 0:
+                node = self.structure.nodes[ref.name]
+                shape = (self.rows,) if node.discrete else (self.rows, node.dim)
+                zero = np.int64(0) if node.discrete else 0.0
+                self._cache[ref] = Column(np.broadcast_to(zero, shape), np.broadcast_to(True, shape))
+            else:
+                self._cache[ref] = self._at(ref.name, self.sequence_of, np.arange(self.rows) - ref.lag)
+        column: Column = self._cache[ref]
+        return column
+
+    def _at(self, name: str, sequences: Ints, rows: Ints) -> Column:
+        """Rows that may lie before the start of their sequence here."""
+        own, first = self.column(Ref(name)), self.starts[sequences]
+        if not self.history:
+            return own.take(np.maximum(rows, first))
+        earlier = self.rows + (sequences + 1) * self.structure.memory + rows - first
+        return own.then(self.history.recent[name]).take(np.where(rows >= first, rows, earlier))
+
+    def history_after(self) -> History:
+        memory, families = self.structure.memory, self.structure.families
+        sequences = np.repeat(np.arange(self.sequences), memory)
+        rows = self.starts[sequences + 1] + np.tile(np.arange(-memory, 0), self.sequences)
+        return History(
+            self.position[self.starts[1:] - 1] + 1,
+            {name: self._at(name, sequences, rows) for name in self.structure.remembered},
+            {name: self._awaited(f)[self.starts[1:] - 1] for name, f in families.items() if f.opening == "given"},
+        )
+
+    def opening(self, family: Family) -> Mask | None:
+        """The rows in which a node does not follow its parents; None if there are none."""
+        if family.opening in ("none", "stationary"):
+            return None
+        if family.name not in self._cache:
+            rows = self._given_rows(family) if family.opening == "given" else self.position < family.longest_lag
+            self._cache[family.name] = rows if rows.any() else None
+        opening: Mask | None = self._cache[family.name]
+        return opening
+
+    def _awaited_at_start(self, family: Family) -> Ints:
+        return self.history.awaited[family.name] if self.history else np.full(self.sequences, family.longest_lag)
+
+    def _awaited(self, family: Family) -> Ints:
+        """After each row, how many more consecutive complete rows an autoregression needs before it can start."""
+        rows, first, before = np.arange(self.rows), self.starts[self.sequence_of], self._awaited_at_start(family)
+        before = before[self.sequence_of]
+        last_gap = np.maximum.accumulate(np.where(self.column(Ref(family.name)).incomplete, rows, -1))
+        awaited = np.where(last_gap >= first, family.longest_lag - (rows - last_gap), before - (rows - first + 1))
+        last_start = np.maximum.accumulate(np.where(awaited <= 0, rows, -1))
+        return np.where((last_start >= first) | (before == 0), 0, awaited)
+
+    def _given_rows(self, family: Family) -> Mask:
+        awaited = np.roll(self._awaited(family), 1)
+        awaited[self.starts[:-1]] = self._awaited_at_start(family)
+        return awaited > 0
+
+    def reads_gap(self, family: Family, ref: Ref, continued: bool) -> bool:
+        """Whether a node follows `ref` in a row where `ref` has no value: here or, if `continued`, in rows to come."""
+        if ref.lag and family.opening == "stationary" and not self.history:
+            return True
+        own = self.column(Ref(ref.name))
+        if own.gaps is None and not self.history:
+            return False
+        if continued and ref.lag and own.gaps is not None:
+            pending = own.incomplete & (np.arange(self.rows) + ref.lag >= self.starts[self.sequence_of + 1])
+            if family.opening == "given" and ref.name == family.name:
+                pending &= self._awaited(family) == 0
+            if pending.any():
+                return True
+        incomplete, opening = self.column(ref).incomplete, self.opening(family)
+        picks_initial = ref.lag == 0 and (ref in family.switches or family.node.discrete)
+        return bool((incomplete if opening is None or picks_initial else incomplete & ~opening).any())
+
+    def informative_rows(self) -> int:
+        """The number of rows that add to the likelihood."""
+        adds = np.zeros(self.rows, bool)
+        for name, column in self.seen.items():
+            family = self.structure.families[name]
+            if family.node.kind != "input":
+                valued = True if column.gaps is None else ~column.gaps.reshape(self.rows, -1).all(1)
+                flat = self.opening(family) if family.opening in ("given", "diffuse") else None
+                adds |= valued if flat is None else valued & ~flat
+        return int(adds.sum())
+
+    def with_columns(self, columns: Mapping[str, Column]) -> "Evidence":
+        return replace(self, seen={**self.seen, **columns})
+
+    def in_given_order(self, rows: Any) -> Any:
+        """Results by row, in the order of the user's table."""
+        if self.source_rows is None:
+            return rows
+        restored = np.empty_like(rows)
+        restored[self.source_rows] = rows
+        return restored
+
+    def describe_row(self, row: int) -> str:
+        if self.history and self.sequences == 1:
+            return f"row {self.position[row]}"
+        return describe_row(row, self.starts, self.source_rows)
+
+
+def describe_row(row: int, starts: Ints, source_rows: Ints | None) -> str:
+    """A row as its user would find it, counting from 0."""
+    if source_rows is not None:
+        return f"row {source_rows[row]}"
+    sequence = int(np.searchsorted(starts, row, side="right")) - 1
+    return f"row {row - starts[sequence]} of sequence {sequence}" if len(starts) > 2 else f"row {row}"

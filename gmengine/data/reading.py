@@ -1,0 +1,175 @@
+"""Any accepted form of data, as Evidence."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmengine.arrays import Ints
+from gmengine.data.entries import Locate, is_missing, to_column
+from gmengine.data.evidence import Column, Evidence, describe_row
+from gmengine.data.tables import Table, is_frame, join, match_table
+from gmengine.errors import DataError, listing
+from gmengine.graph.nodes import Node
+from gmengine.graph.structure import Structure
+
+
+def read_evidence(
+    structure: Structure,
+    data: Any,
+    sequence: Hashable | None = None,
+    *,
+    copy: bool = False,
+    required: Sequence[Node] | None = None,
+) -> Evidence:
+    """`copy` detaches the result from the user's arrays. `required` replaces the observed nodes and the inputs."""
+    nodes = structure.nodes
+    expected = (
+        [node for node in nodes.values() if node.kind == "input" or node.observed]
+        if required is None
+        else list(required)
+    )
+    several = _holds_sequences(data)
+    if several and sequence is not None:
+        raise DataError("Give several sequences either as a list or as one frame with `sequence=`, not both.")
+    parts = list(data) if several else [data]
+    tables = _match_all(structure, expected, parts, sequence)
+    starts, source_rows, ids = np.cumsum([0] + [table.rows for table in tables]), None, None
+    if tables[0].sequence_ids is not None:
+        starts, source_rows, ids = _regroup(tables[0].sequence_ids, sequence)
+    columns = tables[0].columns
+
+    def locate(node: Node, row: int, entry: int) -> str:
+        place = describe_row(row, starts, source_rows)
+        if node.name in columns:
+            return f"{place}, column {columns[node.name][entry]!r}"
+        return f"{place}, column {entry}" if node.width > 1 else place
+
+    seen = {}
+    for name, node in nodes.items():
+        if node.kind == "input" and node in expected and not all(name in table.entries for table in tables):
+            raise DataError(f"The input {name!r} has no values. Give them for every row, under that name.")
+        if any(name in table.entries for table in tables):
+            entries = join([_entries(table, node) for table in tables])
+            column = to_column(node, entries if source_rows is None else entries[source_rows], partial(locate, node))
+            if copy and np.may_share_memory(column.values, entries):
+                column = Column(column.values.copy(), column.gaps)
+            if node.per_sequence:
+                column = _carry_forward(node, column, starts, partial(locate, node))
+            if column.gaps is None or not column.gaps.all():
+                seen[name] = column
+    index = _joined_index(tables)
+    return Evidence(structure, starts, seen, source_rows=source_rows, ids=ids, index=index, columns=columns)
+
+
+def read_inputs(
+    structure: Structure,
+    inputs: Any,
+    lengths: Sequence[int],
+    sequence: Hashable | None,
+    ids: tuple[Any, ...] | None = None,
+) -> Evidence:
+    """What is known of sequences that are yet to come: given for each, or once for all. `ids` sets their order."""
+    required = [node for node in structure.nodes.values() if node.kind == "input"]
+    starts = np.cumsum([0, *lengths])
+    if inputs is None:
+        if required:
+            raise DataError(f"The input {required[0].name!r} needs a value in every new row. Pass them as `inputs=`.")
+        return Evidence(structure, starts, {})
+    has_ids = sequence is not None and sequence in (
+        inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
+    )
+    given = read_evidence(structure, inputs, sequence if has_ids else None, copy=True, required=required)
+    which = np.arange(given.sequences)
+    if ids is not None and given.ids is not None:
+        number = {value: number for number, value in enumerate(given.ids)}
+        absent = [value for value in ids if value not in number]
+        if absent:
+            raise DataError(f"`inputs` has no rows for the sequence {absent[0]!r}.")
+        which = np.array([number[value] for value in ids])
+    elif given.sequences == 1:
+        which = np.zeros(len(lengths), np.int64)
+    constant = given.rows == given.sequences and all(structure.nodes[name].per_sequence for name in given.seen)
+    if len(which) != len(lengths) or not (constant or (given.lengths[which] == lengths).all()):
+        raise DataError(
+            f"`inputs` must have one row for each new row: {listing(lengths)} in {len(lengths)} sequence(s). "
+            f"It has {listing(given.lengths[which].tolist())}."
+        )
+    new = Evidence(structure, starts, {})
+    rows = given.starts[which][new.sequence_of] + (0 if constant else new.position)
+    index = None if given.index is None else given.index[rows if given.source_rows is None else given.source_rows[rows]]
+    return replace(new, seen={name: column.take(rows) for name, column in given.seen.items()}, index=index)
+
+
+def _holds_sequences(data: Any) -> bool:
+    if isinstance(data, np.ndarray):
+        return data.ndim == 3
+    if not isinstance(data, list | tuple) or not data:
+        return False
+    first = data[0]
+    nested = isinstance(first, list | tuple) and len(first) > 0 and isinstance(first[0], list | tuple | np.ndarray)
+    return nested or isinstance(first, Mapping) or len(getattr(first, "shape", ())) > 0
+
+
+def _match_all(structure: Structure, expected: list[Node], parts: list[Any], sequence: Hashable | None) -> list[Table]:
+    tables: list[Table] = []
+    for number, part in enumerate(parts):
+        prefix = f"Sequence {number}: " if len(parts) > 1 else ""
+        if tables and is_frame(part) and is_frame(parts[0]) and set(part.columns) == set(parts[0].columns):
+            part = part[list(parts[0].columns)]  # the same columns in another order
+        try:
+            table = match_table(structure.nodes, expected, part, sequence)
+        except DataError as error:
+            raise DataError(f"{prefix}{error}") from None
+        if table.rows == 0:
+            raise DataError(f"{prefix}The data have no rows. Give at least one.")
+        if prefix and structure.temporal and getattr(part, "ndim", 0) == 1 and table.rows < len(part):
+            raise DataError(
+                f"{prefix}A list of vectors could be the rows of one sequence or many sequences of one row. "
+                "Stack the rows in one array, or give each sequence as a (rows, dim) array."
+            )
+        tables.append(table)
+    if not tables:
+        raise DataError("The data have no sequences. Give at least one.")
+    return tables
+
+
+def _entries(table: Table, node: Node) -> NDArray[Any]:
+    return table.entries[node.name] if node.name in table.entries else np.full((table.rows, node.width), np.nan)
+
+
+def _regroup(ids: NDArray[Any], sequence: Hashable) -> tuple[Ints, Ints, tuple[Any, ...]]:
+    """Sequences in order of first appearance, each with its rows in the order given."""
+    numbers: dict[Any, int] = {}
+    plain = ids.tolist()
+    which = np.array([numbers.setdefault(value, len(numbers)) for value in plain])
+    for value, number in numbers.items():
+        if is_missing(value):
+            row = int(np.argmax(which == number))
+            raise DataError(f"The sequence column {sequence!r} is missing in row {row}. Every row needs a sequence.")
+    return np.concatenate([[0], np.cumsum(np.bincount(which))]), np.argsort(which, kind="stable"), tuple(numbers)
+
+
+def _carry_forward(node: Node, column: Column, starts: Ints, locate: Locate) -> Column:
+    """A per-sequence node's label holds from the row that gives it to the end of its sequence."""
+    rows = np.arange(starts[-1])
+    first = np.repeat(starts[:-1], np.diff(starts))
+    latest = np.maximum.accumulate(np.where(column.incomplete, -1, rows))
+    known = latest >= first
+    states = np.where(known, column.values[latest], 0)
+    changes = np.flatnonzero((states[1:] != states[:-1]) & known[:-1] & (rows[1:] > first[1:]))
+    if len(changes):
+        raise DataError(
+            f"The per-sequence node {node.name!r} changes its value in {locate(changes[0] + 1, 0)}. "
+            "Give it one value for each sequence, and separate the sequences (a list, or `sequence=`)."
+        )
+    return Column.of(states, ~known)
+
+
+def _joined_index(tables: list[Table]) -> Any:
+    if any(table.index is None for table in tables):
+        return None
+    return tables[0].index.append([table.index for table in tables[1:]]) if len(tables) > 1 else tables[0].index

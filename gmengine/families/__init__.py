@@ -1,0 +1,1 @@
+"""Each kind of node: its potentials, its posterior moments, its expected statistics and its M step."""

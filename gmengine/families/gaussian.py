@@ -1,0 +1,250 @@
+"""A Gaussian family in a batch of cases: its potential, then its node's posterior and its statistics."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+
+from gmengine.arrays import LOG_2PI, Array, Groups, Ints, Mask, diagonals, group_codes, symmetric, transposed
+from gmengine.families.cases import Cases
+from gmengine.families.regression import Marginal, Moments, Regression, Variants
+from gmengine.graph.nodes import Ref
+from gmengine.kernels.batched import apply, sum_by
+from gmengine.kernels.whiten import whiten
+from gmengine.potentials.gaussian import Belief, Potential, flat_image
+from gmengine.potentials.projection import reduce_rows
+
+Detail = Literal["mean", "variance", "cov"]
+
+_TALL = 16  # rows; with fewer, projecting them first gains nothing
+
+
+@dataclass(frozen=True)
+class Whitened:
+    """The noise of the entries that are present, for each pattern. See the `whiten` kernel."""
+
+    whitener: Array
+    exact: Mask
+    log_scale: Array
+    fill: Array
+    leftover: Array
+
+
+def whitened(covariances: Array, present: Mask | None = None) -> Whitened:
+    shape = covariances.shape
+    present = np.ones(shape[:2], bool) if present is None else np.ascontiguousarray(present)
+    result = Whitened(
+        np.zeros(shape), np.zeros(shape[:2], bool), np.zeros(shape[0]), np.zeros(shape), covariances.copy()
+    )
+    whiten(result.leftover, present, result.whitener, result.exact, result.log_scale, result.fill)
+    return result
+
+
+class GaussianCases:
+    """What the data fix about a family, whatever its parameters."""
+
+    def __init__(self, regression: Regression, cases: Cases, hidden: frozenset[str]) -> None:
+        family, nodes = regression.family, regression.structure.nodes
+        self.regression, self.cases = regression, cases
+        self.is_hidden = family.name in hidden  # otherwise the node's gaps are marginalised here
+        parents = tuple(ref for ref in family.parents if ref.name in hidden and not nodes[ref.name].discrete)
+        known = tuple(ref for ref in family.parents if ref not in parents)
+        self.scope = (*parents, Ref(family.name)) if self.is_hidden else parents
+        self.hidden_columns, self.known_columns = regression.indices(parents), regression.indices(known, True)
+        self.known = regression.regressors(cases, known)
+        self.variant = regression.variant_of(cases)
+        self.by_variant = group_codes(self.variant)
+        self.column = cases.evidence.column(Ref(family.name))
+        self.seen = family.name in cases.evidence.seen
+        self.gap_patterns = cases.spread_groups(self.column.patterns) if self.seen else Groups.one(len(cases))
+        self.patterns = self.by_variant if self.is_hidden else self.by_variant.refine(self.gap_patterns)
+        self.pattern_variant = self.variant[self.patterns.example]
+        self.flat = self.pattern_variant == regression.flat_variant
+        # The entries that have an equation, in each pattern.
+        self.present = self.observed(self.patterns) | self.is_hidden
+        self.present[self.flat] = False
+
+    def observed(self, groups: Groups) -> Mask:
+        rows = np.arange(self.cases.evidence.rows)[self.cases.rows][groups.example % self.cases.row_count]
+        return ~self.column.mask()[rows]
+
+    @cached_property
+    def data(self) -> Array:
+        values: Array = self.cases.spread(self.column.values)
+        return values
+
+    @cached_property
+    def present_by_case(self) -> Mask | None:
+        return None if self.present.all() else self.present[self.patterns.label]
+
+    def evidence(self) -> Potential:
+        """Exact rows that hold a hidden node at the values that it is seen to have."""
+        observed = self.observed(self.gap_patterns)
+        return Potential(observed[:, :, None] * np.eye(observed.shape[1]), observed, self.data, self.gap_patterns)
+
+
+class GaussianFactor:
+    """The family under given parameters. Its residual is e = offset + effect @ (the variables of its scope)."""
+
+    def __init__(self, layout: GaussianCases, variants: Variants) -> None:
+        self.layout, self.variants = layout, variants
+        self.effect = -variants.coefficients[:, :, layout.hidden_columns]
+        if layout.is_hidden:
+            count, dim, _ = self.effect.shape
+            self.effect = np.concatenate([self.effect, np.broadcast_to(np.eye(dim), (count, dim, dim))], axis=2)
+        self.noise = variants.noise[layout.pattern_variant]
+
+    @cached_property
+    def _whitened(self) -> Whitened:
+        return whitened(self.noise, self.layout.present)
+
+    def _by_variant(self, matrices: Array, vectors: Array) -> Array:
+        groups = self.layout.by_variant
+        return apply(matrices[self.layout.variant[groups.example]], groups.label, vectors)
+
+    def _minus_offset(self) -> Array:
+        """A new array: what the known parents predict, less the data."""
+        layout = self.layout
+        predicted = self._by_variant(self.variants.coefficients[:, :, layout.known_columns], layout.known)
+        if not layout.is_hidden:
+            predicted -= layout.data
+        return predicted
+
+    def potential(self, log_scale: Array, keep_zeros: bool) -> Potential:
+        """The rows `whitener @ e = 0`. Their normaliser is added to `log_scale`."""
+        layout, patterns, targets = self.layout, self.layout.patterns, self._minus_offset()
+        if self.noise.ndim == 3:
+            noise = self._whitened
+            log_scale += noise.log_scale[patterns.label]
+            matrix = noise.whitener @ self.effect[layout.pattern_variant]
+            return Potential(matrix, noise.exact, apply(noise.whitener, patterns.label, targets), patterns)
+        zero = self.variants.noise == 0
+        variances = np.where(zero, 1.0, self.variants.noise)
+        precision_root, normaliser = variances**-0.5, np.where(zero, 0.0, (LOG_2PI + np.log(variances)) / -2)
+        log_scale += np.einsum("gi,gi->g", layout.present, normaliser[layout.pattern_variant])[patterns.label]
+        targets *= precision_root[layout.variant[:1] if len(layout.by_variant) == 1 else layout.variant]
+        if layout.present_by_case is not None:
+            targets *= layout.present_by_case
+        matrices, exact = precision_root[:, :, None] * self.effect, zero[layout.pattern_variant] & layout.present
+        _, rows, size = matrices.shape
+        if size and rows > max(_TALL, 2 * size) and not keep_zeros and not exact.any():
+            return reduce_rows(matrices, layout.pattern_variant, layout.present, patterns, targets, log_scale)
+        return Potential(matrices[layout.pattern_variant] * layout.present[:, :, None], exact, targets, patterns)
+
+    def _residuals(self, belief: Belief) -> tuple[Array, Array]:
+        """E[e] in each case: as it would be if the gaps held zeros, and as it is."""
+        layout = self.layout
+        raw = self._by_variant(self.effect, belief.mean)
+        raw -= self._minus_offset()
+        if layout.present_by_case is None:
+            return raw, raw
+        if self.noise.ndim == 2:
+            return raw, raw * layout.present_by_case
+        return raw, apply(self._whitened.fill, layout.patterns.label, raw)
+
+    def marginal(self, belief: Belief, detail: Detail) -> Marginal:
+        """The posterior of the node, from the belief in its scope."""
+        layout, dim = self.layout, self.layout.regression.family.node.dim
+        if layout.is_hidden:
+            own = belief.marginal(np.arange(belief.mean.shape[1] - dim, belief.mean.shape[1]))
+            mean, cov, flat_cov = own.mean, own.cov, own.flat_cov
+            if detail != "cov":
+                cov, flat_cov = diagonals(cov), None if flat_cov is None else diagonals(flat_cov)
+        else:
+            raw, residuals = self._residuals(belief)
+            mean = residuals - raw
+            if detail != "mean":
+                cov, flat_cov = self._gap_covariances(belief, detail)
+        if layout.seen:
+            mean = np.where(layout.cases.spread(layout.column.mask()), mean, layout.data)
+        if detail == "mean":
+            return Marginal(mean, None, belief.classes.label)
+        if flat_cov is not None:
+            cov = np.where(flat_cov == 0, cov, np.copysign(np.inf, flat_cov))
+        if layout.seen:
+            unknown = ~layout.observed(belief.classes)
+            cov = np.where(unknown[:, :, None] & unknown[:, None, :] if detail == "cov" else unknown, cov, 0.0)
+        return Marginal(mean, cov, belief.classes.label)
+
+    def _gap_covariances(self, belief: Belief, detail: Detail) -> tuple[Array, Array | None]:
+        """The finite and the infinite part for a node that is not in the tree. Observed entries are not meaningful."""
+        layout = self.layout
+        pattern = layout.patterns.label[belief.classes.example]
+        effect, own = self.effect[layout.pattern_variant[pattern]], self.noise[pattern]
+        identity = np.eye(effect.shape[1]) if detail == "cov" else np.ones(effect.shape[1])
+        if own.ndim == 3:
+            effect, own = effect - self._whitened.fill[pattern] @ effect, symmetric(self._whitened.leftover[pattern])
+        if detail == "cov":
+            cov = symmetric(effect @ belief.cov @ transposed(effect)) + (
+                own if own.ndim == 3 else own[:, None] * identity
+            )
+        else:
+            cov = ((effect @ belief.cov) * effect).sum(2) + (diagonals(own) if own.ndim == 3 else own)
+        if belief.flat_cov is None:
+            return cov, None
+        if detail == "cov":
+            flat_cov = flat_image(effect, belief.flat_cov)
+        else:
+            flat_cov = flat_image(effect[:, :, None, :], belief.flat_cov[:, None])[:, :, 0, 0]
+        return cov, flat_cov + np.multiply.outer(layout.flat[pattern], identity)
+
+    def moments(self, belief: Belief, weights: Array) -> Moments:
+        """The expected statistics, with each case weighted."""
+        layout, regression = self.layout, self.layout.regression
+        regressors = np.empty((len(weights), regression.width))
+        regressors[:, layout.known_columns] = layout.known
+        regressors[:, layout.hidden_columns] = belief.mean[:, : len(layout.hidden_columns)]
+        moments = mean_moments(
+            regression, layout.variant, layout.by_variant, regressors, self._residuals(belief)[1], weights
+        )
+        if layout.scope or layout.present_by_case is not None:
+            self._add_covariances(moments, belief, weights)
+        return moments
+
+    def _add_covariances(self, moments: Moments, belief: Belief, weights: Array) -> None:
+        layout, hidden, parents = self.layout, self.layout.hidden_columns, len(self.layout.hidden_columns)
+        pattern = layout.patterns.label[belief.classes.example]
+        covs = sum_by(pattern, len(layout.patterns), belief.classes.sums(weights), belief.cov)
+        counts, variant, size = layout.patterns.sums(weights), layout.pattern_variant, covs.shape[1]
+
+        def total(items: Array) -> Array:
+            return sum_by(variant, layout.regression.count, np.ones(len(variant)), items)
+
+        cov = total(covs)
+        moments.uu[:, hidden[:, None], hidden] += cov[:, :parents, :parents]
+        if layout.present_by_case is None or layout.is_hidden:
+            cross = self.effect @ cov
+            scatter = (cross * self.effect).sum(2) if self.noise.ndim == 2 else cross @ transposed(self.effect)
+        elif self.noise.ndim == 3:
+            effect = self._whitened.fill @ self.effect[variant]
+            by_pattern = effect @ covs
+            cross = total(by_pattern)
+            scatter = total(by_pattern @ transposed(effect) + counts[:, None, None] * self._whitened.leftover)
+        else:  # each entry sees the covariance of the rows in which it is present
+            cross = np.zeros_like(self.effect)
+            for number in np.unique(variant):
+                own = variant == number
+                by_entry = layout.present[own].T @ covs[own].reshape(own.sum(), -1)
+                cross[number] = np.einsum(
+                    "ij,ijk->ik", self.effect[number], by_entry.reshape(len(by_entry), size, size)
+                )
+            scatter = (cross * self.effect).sum(2) + total(counts[:, None] * ~layout.present) * self.variants.noise
+        moments.eu[:, :, hidden] += cross[:, :, :parents]
+        moments.ee[:] += scatter
+
+
+def mean_moments(
+    regression: Regression, variant: Ints, groups: Groups, regressors: Array, residuals: Array, weights: Array
+) -> Moments:
+    """The moments of cases whose regressors and residuals are known. `regressors` is centred in place."""
+    centre = weights @ regressors / (weights.sum() or 1.0)
+    centre[0] = 0.0
+    regressors -= centre
+    moments = Moments.zeros(regression, centre)
+    for cases, number in zip(groups.members(), variant[groups.example], strict=True):
+        u, e, weight = regressors[cases], residuals[cases], weights[cases, None]
+        weighted = u * weight
+        moments.uu[number], moments.eu[number] = u.T @ weighted, e.T @ weighted
+        moments.ee[number] = weight[:, 0] @ (e * e) if regression.diagonal else e.T @ (e * weight)
+    return moments

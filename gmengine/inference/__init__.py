@@ -1,0 +1,1 @@
+"""Running a plan: exact passes, decoding, forecasts and samples."""

@@ -1,0 +1,81 @@
+"""The messages at the edge of a block of rows.
+
+They are held in pieces that do not depend on a plan, so that the next block may hide more than this one did. An
+interface variable that no piece covers is known: from the rows before, or as a placeholder that nothing reads.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, consecutive
+from gmengine.data.evidence import Evidence
+from gmengine.families.cases import Cases
+from gmengine.graph.nodes import Ref
+from gmengine.planning.plan import ContinuousPart, DiscretePart
+from gmengine.potentials.gaussian_chain import Message
+
+
+@dataclass(frozen=True)
+class DiscretePiece:
+    variables: tuple[Ref, ...]  # as the last row of the block calls them
+    log_table: Array  # (sequences or 1, their joint states)
+
+
+@dataclass(frozen=True)
+class GaussianPiece:
+    variables: tuple[Ref, ...]
+    given: tuple[Ref, ...]  # discrete variables
+    message: Message  # for each of their configurations, then for each sequence (or one for all)
+
+
+Piece = DiscretePiece | GaussianPiece
+
+
+def as_incoming(evidence: Evidence, refs: Sequence[Ref]) -> list[Ref]:
+    return [ref if evidence.structure.nodes[ref.name].per_sequence else ref.earlier() for ref in refs]
+
+
+def first_cases(evidence: Evidence, boundary: tuple[Ref, ...]) -> Cases:
+    return Cases(evidence, evidence.starts[:-1], boundary)
+
+
+def _sequence(cases: Cases, held: int) -> Ints:
+    return np.arange(len(cases)) % cases.row_count % held
+
+
+def first_discrete_message(part: DiscretePart, evidence: Evidence, pieces: Sequence[Piece]) -> Array:
+    """Logarithms, `(sequences, joint states of the interface)`."""
+    cases = first_cases(evidence, part.incoming)
+    message, covered = np.zeros(len(cases)), set()
+    for piece in pieces:
+        if isinstance(piece, DiscretePiece) and set(piece.variables) & set(part.interface):
+            states = cases.configuration(as_incoming(evidence, piece.variables))
+            message += piece.log_table[_sequence(cases, len(piece.log_table)), states]
+            covered.update(piece.variables)
+    for ref, incoming in zip(part.interface, part.incoming, strict=True):
+        if ref not in covered and incoming.lag:
+            known = cases.spread(evidence.column(incoming).values) if evidence.history else 0
+            message[cases.states(incoming) != known] = -np.inf
+    return message.reshape(-1, evidence.sequences).T
+
+
+def first_gaussian_message(part: ContinuousPart, evidence: Evidence, pieces: Sequence[Piece]) -> Message:
+    """For each configuration of the part's boundary, then each sequence."""
+    cases, sizes = first_cases(evidence, part.boundary), evidence.structure.sizes(part.interface)
+    spans = dict(zip(part.interface, consecutive(sizes), strict=True))
+    message = Message.zeros(len(cases), sum(sizes))
+    if evidence.history:
+        for ref, span in spans.items():
+            message.mean[:, span] = cases.spread(evidence.column(ref.earlier()).values)
+    for piece in pieces:
+        if isinstance(piece, GaussianPiece) and piece.variables[0] in spans:
+            held = len(piece.message.mean) // evidence.structure.configurations(piece.given)
+            own = piece.message.take(
+                cases.configuration(as_incoming(evidence, piece.given)) * held + _sequence(cases, held)
+            )
+            entries = np.concatenate([np.arange(spans[ref].start, spans[ref].stop) for ref in piece.variables])
+            message.mean[:, entries], message.flat[:, entries] = own.mean, own.flat
+            message.factor[:, entries[:, None], entries] = own.factor
+    return message

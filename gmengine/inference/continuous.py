@@ -1,0 +1,190 @@
+"""Continuous parts as the discrete layer sees them: log densities out, posterior weights back in."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Evidence
+from gmengine.errors import DataError, listing
+from gmengine.families.cases import Cases
+from gmengine.families.complete import CompleteRows
+from gmengine.families.gaussian import Detail, GaussianCases, whitened
+from gmengine.families.poisson import PoissonRows
+from gmengine.families.regression import Marginal
+from gmengine.graph.nodes import Ref
+from gmengine.graph.structure import Values
+from gmengine.inference.boundary import GaussianPiece, Piece, first_gaussian_message
+from gmengine.inference.gaussian_tree import GaussianTree, Propagation
+from gmengine.inference.stationary import GaussianPast, pasts_of
+from gmengine.inference.statistics import Statistics
+from gmengine.planning.cost import case_floats
+from gmengine.planning.plan import ContinuousPart, Plan
+from gmengine.potentials.gaussian import NoDensity
+
+_BLOCK_FLOATS = 8_000_000
+_RETAINED_FLOATS = 30_000_000  # for all parts together; past it, blocks are worked out again when they are needed
+
+
+class GaussianEngine:
+    """One Gaussian part with its data, ready for any parameters."""
+
+    def __init__(self, plan: Plan, part: ContinuousPart, evidence: Evidence, pieces: list[Piece] | None) -> None:
+        self.part, self.evidence, self.pieces = part, evidence, pieces
+        self.tree = GaussianTree(plan, part)
+        self.pasts = [] if pieces is not None else pasts_of(plan, part, GaussianPast)
+        self.complete: list[CompleteRows] = []
+        rows: Ints | None = None  # those that go through the tree, if not all
+        family = part.families[0]
+        if part.tree is None and family.name in evidence.seen and len(part.families) == 1:
+            awkward, opening = evidence.seen[family.name].incomplete, evidence.opening(family)
+            awkward = awkward if opening is None else awkward | opening
+            rows = np.flatnonzero(awkward)
+            if len(rows) < evidence.rows:
+                cases = Cases(evidence, np.flatnonzero(~awkward) if len(rows) else slice(None), part.boundary)
+                self.complete = CompleteRows.split(self.tree.regressions[family.name], cases)
+        count = evidence.rows if rows is None else len(rows)
+        row_floats = case_floats(plan, part) * plan.structure.configurations(part.boundary)
+        step = max(1, count if part.interface else _BLOCK_FLOATS // row_floats)
+        spans = [slice(first, first + step) for first in range(0, count, step)]
+        self.blocks = [Cases(evidence, span if rows is None else rows[span], part.boundary) for span in spans]
+        self.retained = bool(part.interface) or count * row_floats * len(plan.continuous) <= _RETAINED_FLOATS
+        self._layouts: dict[int, dict[str, GaussianCases]] = {}
+
+    def layouts(self, block: int) -> dict[str, GaussianCases]:
+        layouts = self._layouts.get(block) or self.tree.lay_out(self.blocks[block])
+        if self.retained:
+            self._layouts[block] = layouts
+        return layouts
+
+    def run(self, values: Values, keep: bool) -> "GaussianRun":
+        return GaussianRun(self, values, keep)
+
+
+class GaussianRun:
+    """`keep` says that posteriors will be asked for, and not just the likelihood."""
+
+    def __init__(self, engine: GaussianEngine, values: Values, keep: bool) -> None:
+        self.engine, self.values, self.keep = engine, values, keep
+        self.variants = {name: regression.variants(values) for name, regression in engine.tree.regressions.items()}
+        self._propagations: dict[int, Propagation] = {}
+
+    @cached_property
+    def _long_run(self) -> list[GaussianPiece]:
+        return [past.piece(self.values) for past in self.engine.pasts]
+
+    def propagations(self) -> Iterator[Propagation]:
+        engine = self.engine
+        for block, cases in enumerate(engine.blocks):
+            propagation = self._propagations.get(block)
+            if propagation is None:
+                first = None
+                if engine.part.interface:
+                    first = first_gaussian_message(engine.part, engine.evidence, engine.pieces or self._long_run)
+                try:
+                    propagation = Propagation(
+                        engine.tree, cases, engine.layouts(block), self.variants, first, self.keep
+                    )
+                except NoDensity as failure:
+                    raise self._no_density(cases.row_of(failure.case)) from None
+                if engine.retained:
+                    self._propagations[block] = propagation
+            yield propagation
+
+    def add_log_densities(self, out: Array) -> None:
+        """`out` is `(rows, configurations)`."""
+        for rows in self.engine.complete:
+            variants = self.variants[rows.regression.family.name]
+            noise = variants.noise[rows.variant]
+            if not noise.all() if noise.ndim == 2 else whitened(noise).exact.any():
+                raise self._no_density(int(rows.rows[0]))
+            rows.add_log_densities(variants, out)
+        for propagation in self.propagations():
+            out[propagation.cases.rows] += propagation.log_scale.reshape(propagation.cases.configurations, -1).T
+
+    def add_statistics(self, posterior: Array, statistics: Statistics) -> None:
+        for rows in self.engine.complete:
+            name = rows.regression.family.name
+            statistics.add(name, rows.moments(self.variants[name], posterior))
+        for propagation in self.propagations():
+            weights = np.ascontiguousarray(posterior[propagation.cases.rows].T).ravel()
+            propagation.prepare_all(smooth=True)
+            for name, factor in propagation.factors.items():
+                statistics.add(name, factor.moments(propagation.belief(factor.layout.scope, True), weights))
+            for past in self.engine.pasts:
+                belief = propagation.belief(tuple(ref.earlier() for ref in past.variables), True)
+                statistics.pasts.append(past.statistics(propagation, belief, weights))
+
+    def marginal(self, name: str, posterior: Array, smooth: bool, detail: Detail) -> tuple[Array, Array | None]:
+        """The mean, and the variances or covariance if they are asked for."""
+        engine = self.engine
+        results = []
+        for propagation in self.propagations():
+            factor, cases = propagation.factors[name], propagation.cases
+            scope = (Ref(name),) if factor.layout.is_hidden else factor.layout.scope
+            own = factor.marginal(propagation.belief(scope, smooth), detail)
+            results.append((cases.rows, *mixture_moments(own, posterior[cases.rows].T)))
+        if len(results) == 1 and not engine.complete:
+            return results[0][1:]
+        mean = np.array(engine.evidence.column(Ref(name)).values)
+        spread = None if detail == "mean" else np.zeros((*mean.shape, mean.shape[1]) if detail == "cov" else mean.shape)
+        for rows, own_mean, own_spread in results:
+            mean[rows] = own_mean
+            if spread is not None:
+                spread[rows] = own_spread
+        return mean, spread
+
+    def _no_density(self, row: int) -> DataError:
+        singular = [
+            name
+            for name, own in self.variants.items()
+            for noise in [own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop]]
+            if (not noise.all() if noise.ndim == 2 else whitened(noise).exact.any())
+        ]
+        return DataError(
+            f"The data have no density in {self.engine.evidence.describe_row(row)}: with the zero or singular noise of "
+            f"{listing(singular or self.variants)}, some observed values are exact functions of others. Give it some "
+            "noise, or leave those values out. (The zero-noise limits, PCA and VQ, are not supported yet.)"
+        )
+
+
+def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | None]:
+    """The moments in each row of the mixture over configurations. `weights` is `(configurations, rows)`."""
+    spread = None if marginal.spread is None else marginal.spread.take(marginal.label, 0)
+    if len(weights) == 1:
+        return marginal.mean, spread
+    means = marginal.mean.reshape(*weights.shape, -1)
+    anchor = means[weights.argmax(0), np.arange(weights.shape[1])]  # so that equal means give exactly that mean
+    mean = anchor + np.einsum("cr,cri->ri", weights, means - anchor)
+    if spread is None:
+        return mean, None
+    off = means - mean
+    spread = spread.reshape(*weights.shape, *spread.shape[1:])
+    spread[weights == 0] = 0.0
+    spread += off * off if spread.ndim == 3 else off[..., :, None] * off[..., None, :]
+    with np.errstate(invalid="ignore"):
+        mixed = np.einsum("cr,cr...->r...", weights, spread)
+    return mean, np.where(np.isnan(mixed), np.inf, mixed)  # infinite covariances of opposite signs
+
+
+class PoissonEngine:
+    def __init__(self, part: ContinuousPart, evidence: Evidence) -> None:
+        self.part, self.rows = part, PoissonRows(part.families[0], evidence, part.boundary)
+
+    def run(self, values: Values, keep: bool) -> "PoissonRun":
+        return PoissonRun(self, values)
+
+
+class PoissonRun:
+    def __init__(self, engine: PoissonEngine, values: Values) -> None:
+        self.engine, self.values = engine, values
+
+    def add_log_densities(self, out: Array) -> None:
+        self.engine.rows.add_log_densities(self.values, out)
+
+    def add_statistics(self, posterior: Array, statistics: Statistics) -> None:
+        statistics.add(self.engine.part.families[0].name, self.engine.rows.exposures(posterior))
+
+    def marginal(self, name: str, posterior: Array, smooth: bool, detail: Detail) -> tuple[Array, Array | None]:
+        return self.engine.rows.posterior(self.values, posterior, detail == "cov")

@@ -1,0 +1,128 @@
+"""What inference returns."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.errors import DataError, GraphError, suggestion
+from gmengine.families.gaussian import Detail
+from gmengine.graph.nodes import Node
+
+
+class Answers(Protocol):
+    """Where a posterior gets its numbers, with rows in the engine's order."""
+
+    def probabilities(self, name: str) -> Array: ...
+
+    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]: ...
+
+    def row_log_likelihood(self) -> Array: ...
+
+
+class NodePosterior:
+    """One node's posterior in every row: `mean`, `cov` and `std`, or `probs` and `states` for a discrete node."""
+
+    def __init__(self, node: Node, answers: Answers, evidence: Evidence) -> None:
+        self._node, self._answers, self._evidence = node, answers, evidence
+
+    def __repr__(self) -> str:
+        fields = "probs, states" if self._node.discrete else "mean, cov, std"
+        return f"<posterior of {self._node.name!r} in {self._evidence.rows} rows: {fields}>"
+
+    @cached_property
+    def mean(self) -> Array:
+        """`(rows, dim)`"""
+        return self._moment("mean")
+
+    @cached_property
+    def cov(self) -> Array:
+        """`(rows, dim, dim)`"""
+        return self._moment("cov")
+
+    @cached_property
+    def std(self) -> Array:
+        """`(rows, dim)`, found without forming the covariances."""
+        return np.sqrt(np.maximum(self._moment("variance"), 0.0))
+
+    @cached_property
+    def probs(self) -> Array:
+        """`(rows, states)`"""
+        self._require(discrete=True)
+        return self._finished(self._answers.probabilities(self._node.name))
+
+    @property
+    def states(self) -> list[Any]:
+        """The label of each column of `probs`."""
+        self._require(discrete=True)
+        return self._node.states
+
+    def _moment(self, detail: Detail) -> Array:
+        self._require(discrete=False)
+        mean, spread = self._answers.moments(self._node.name, detail)
+        return self._finished(np.array(mean) if detail == "mean" or spread is None else spread)
+
+    def _finished(self, result: Array) -> Array:
+        if np.isnan(result.max()):
+            row = self._evidence.describe_row(int(np.argwhere(np.isnan(result))[0, 0]))
+            raise DataError(f"The posterior of {self._node.name!r} overflows in {row}. Check for explosive dynamics.")
+        ordered: Array = self._evidence.in_given_order(result)
+        return ordered
+
+    def _require(self, discrete: bool) -> None:
+        if self._node.discrete != discrete:
+            fields = ".probs and .states" if self._node.discrete else ".mean, .cov and .std"
+            raise AttributeError(f"Node {self._node.name!r} is {self._node.kind}, so its posterior has {fields}.")
+
+
+class Posterior:
+    """`posterior[name]` is a node's posterior in every row. Each figure is computed when it is first read."""
+
+    def __init__(self, answers: Answers, evidence: Evidence, log_likelihood: float) -> None:
+        self.log_likelihood: float | None = log_likelihood
+        self.exact = True
+        self.method = "exact"
+        self._answers, self._evidence = answers, evidence
+        self._nodes: dict[str, NodePosterior] = {}
+
+    def __getitem__(self, node: str | Node) -> NodePosterior:
+        name = node.name if isinstance(node, Node) else node
+        if name not in self:
+            raise GraphError(f"The graph has no node {name!r}. {suggestion(name, self)}")
+        if name not in self._nodes:
+            self._nodes[name] = NodePosterior(self._evidence.structure.nodes[name], self._answers, self._evidence)
+        return self._nodes[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._evidence.structure.nodes
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._evidence.structure.nodes)
+
+    def __repr__(self) -> str:
+        return f"<{self.method} Posterior of {self._evidence.rows} rows, log-likelihood {self.log_likelihood:.6g}>"
+
+    @cached_property
+    def row_log_likelihood(self) -> Array | None:
+        """`(rows,)`: each row given the earlier ones of its sequence."""
+        ordered: Array = self._evidence.in_given_order(self._answers.row_log_likelihood())
+        return ordered
+
+    def to_frame(self, names: str | Iterable[str] | None = None) -> Any:
+        """A pandas frame with `<entry>.mean` and `<entry>.std`, or `<node>=<label>`, for these nodes or for all."""
+        import pandas as pd
+
+        labels, blocks = [], [np.zeros((self._evidence.rows, 0))]
+        for name in self if names is None else [names] if isinstance(names, str) else names:
+            own, node = self[name], self[name]._node
+            if node.discrete:
+                labels += [f"{node.name}={label}" for label in node.states]
+                blocks.append(own.probs)
+            else:
+                entries = self._evidence.columns.get(node.name) or node.entry_names()
+                labels += [f"{entry}.{moment}" for entry in entries for moment in ("mean", "std")]
+                blocks.append(np.stack([own.mean, own.std], axis=2).reshape(len(own.mean), -1))
+        return pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index)

@@ -1,0 +1,198 @@
+"""Elimination of Gaussian variables from weighted equations and exact constraints.
+
+A potential is a set of rows `a·x = b`. A noisy row stands for exp(-(a·x - b)² / 2), an exact one for δ(a·x - b).
+No rows at all is a flat prior. Exact rows eliminate by substitution, and noisy ones by Givens rotations.
+"""
+
+import math
+
+import numpy as np
+
+from gmengine.arrays import LOG_2PI, Array, Ints, Mask
+from gmengine.kernels.jit import helper, kernel, settled
+from gmengine.kernels.simd import NARROW, add_scaled, load, padded, repeat, store
+
+_CHUNK = 128  # cases that ride along with one factorisation
+_NEGLIGIBLE = 1e-13  # in an exact row, a term this small beside the largest is rounding error
+
+_NOISY, _EXACT, _USED = 0, 1, 2
+
+
+@kernel
+def eliminate(
+    matrices: Array,  # (patterns, rows, frontal + separator)
+    exact: Mask,  # (patterns, rows)
+    targets: Array,  # (cases, rows)  the right-hand sides
+    cases: Ints,  # the cases, ordered by pattern
+    bounds: Ints,  # (patterns + 1,)
+    scales: Array,  # (frontal + separator,)  rough sizes of the variables, so that units do not choose pivots
+    keep_zeros: bool,  # round cancellations to zero, as flat priors need
+    gain: Array,  # out (patterns, frontal, separator)
+    noise: Array,  # out (patterns, frontal, frontal)  lower triangular once its rows are put in `order`
+    flat: Mask,  # out (patterns, frontal)  the noise columns that have a flat prior
+    order: Ints,  # out (patterns, frontal)
+    offset: Array,  # out (cases, frontal)
+    rest: Array,  # out (patterns, separator, separator)
+    rest_exact: Mask,  # out (patterns, separator)
+    rest_targets: Array,  # out (cases, separator)
+    log_scale: Array,  # (cases,)  added to
+) -> int:
+    """Split a potential into `frontal = gain @ separator + offset + noise @ ε` and a potential on the separator.
+
+    Outputs start at zero. Returns a case whose exact rows are dependent, so that it has no density, or -1.
+    """
+    patterns, rows, size = matrices.shape
+    frontal, separator = gain.shape[1], gain.shape[2]
+    storage = np.zeros(rows * padded(size + _CHUNK))
+    kinds, pivot_row, columns = np.empty(rows, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
+    largest = np.empty(rows)
+    for p in range(patterns):
+        for first in range(bounds[p], bounds[p + 1], _CHUNK):
+            count = min(_CHUNK, bounds[p + 1] - first)
+            width = padded(size + count)
+            work = storage[: rows * width].reshape(rows, width)
+            for i in range(rows):
+                kinds[i], largest[i] = _EXACT if exact[p, i] else _NOISY, 0.0
+                for j in range(size):
+                    work[i, j] = matrices[p, i, j]
+                    largest[i] = max(largest[i], abs(work[i, j]) * scales[j])
+                for j in range(size + count, width):
+                    work[i, j] = 0.0
+            for n in range(count):
+                case = cases[first + n]
+                for i in range(rows):
+                    work[i, size + n] = targets[case, i]
+            for low, high in ((0, frontal), (frontal, size)):
+                _triangularise(work, kinds, largest, scales, keep_zeros, low, high, pivot_row, columns)
+
+            constant = 0.0
+            for place in range(frontal):
+                j = columns[frontal - 1 - place]
+                order[p, place], flat[p, place], i = j, pivot_row[j] < 0, pivot_row[j]
+                for c in range(frontal):
+                    noise[p, j, c] = 1.0 if c == place and (i < 0 or not exact[p, i]) else 0.0
+                if i >= 0:
+                    constant += (0.0 if exact[p, i] else LOG_2PI / 2) - math.log(abs(work[i, j]))
+                    _back_substitute(work, noise[p], order[p], pivot_row, place, size, keep_zeros)
+                    for c in range(separator):
+                        gain[p, j, c] = -work[i, frontal + c]
+                    for n in range(count):
+                        offset[cases[first + n], j] = work[i, size + n]
+            for j in range(separator):
+                i = pivot_row[frontal + j]
+                if i >= 0:
+                    rest_exact[p, j] = exact[p, i]
+                    for c in range(separator):
+                        rest[p, j, c] = work[i, frontal + c]
+                    for n in range(count):
+                        rest_targets[cases[first + n], j] = work[i, size + n]
+            for n in range(count):
+                misfit = 0.0
+                for i in range(rows):
+                    if kinds[i] == _NOISY:
+                        misfit += work[i, size + n] ** 2
+                    elif kinds[i] == _EXACT:
+                        return int(cases[first])
+                log_scale[cases[first + n]] += constant - misfit / 2
+    return -1
+
+
+@helper
+def _triangularise(
+    work: Array,
+    kinds: Ints,
+    largest: Array,
+    scales: Array,
+    keep_zeros: bool,
+    low: int,
+    high: int,
+    pivot_row: Ints,
+    columns: Ints,
+) -> None:
+    """Give each column from `low` to `high` a pivot row (-1: none), and list them in `columns` as they are done."""
+    rows, size, done = len(work), len(scales), low
+    for j in range(low, high):
+        pivot_row[j] = -1
+    while True:
+        row, column, best = -1, -1, _NEGLIGIBLE
+        for i in range(rows):
+            if kinds[i] == _EXACT:
+                for j in range(low, high):
+                    if abs(work[i, j]) * scales[j] > best * largest[i]:
+                        row, column, best = i, j, abs(work[i, j]) * scales[j] / largest[i]
+        if row < 0:
+            break
+        kinds[row], pivot_row[column], columns[done] = _USED, row, column
+        done += 1
+        for i in range(rows):
+            if kinds[i] != _USED and work[i, column] != 0:
+                _subtract_row(work, i, work[i, column] / work[row, column], row, size)
+    for j in range(low, high):
+        if pivot_row[j] >= 0:
+            continue
+        for i in range(rows):
+            if kinds[i] == _EXACT:
+                work[i, j] = 0.0
+            elif kinds[i] == _NOISY and work[i, j] != 0:
+                if pivot_row[j] < 0:
+                    kinds[i], pivot_row[j] = _USED, i
+                else:
+                    _rotate(work, pivot_row[j], i, j, size if keep_zeros else 0)
+        columns[done] = j
+        done += 1
+
+
+@helper
+def _subtract_row(work: Array, target: int, factor: float, source: int, careful: int) -> None:
+    """Cancellations in the first `careful` columns are rounded to zero."""
+    width = work.shape[1]
+    for j in range(careful):
+        work[target, j] = settled(work[target, j] - factor * work[source, j], abs(work[target, j]))
+    add_scaled(work, target * width + careful, -factor, work, source * width + careful, width - careful)
+
+
+@helper
+def _rotate(work: Array, top: int, bottom: int, column: int, careful: int) -> None:
+    """Zero `work[bottom, column]` against row `top`. Both rows are zero before that column."""
+    width, a, b = work.shape[1], work[top, column], work[bottom, column]
+    length = math.sqrt(a * a + b * b)
+    if not 1e-140 < length < 1e140:
+        length = math.hypot(a, b)
+    cosine, sine = a / length, b / length
+    first = min(padded(careful), width) if careful else column // NARROW * NARROW
+    for j in range(column, first):
+        a, b = work[top, j], work[bottom, j]
+        work[top, j], work[bottom, j] = cosine * a + sine * b, cosine * b - sine * a
+        if j < careful:
+            work[top, j] = settled(work[top, j], abs(cosine * a))
+            work[bottom, j] = settled(work[bottom, j], abs(cosine * b))
+    cosines, sines = repeat(cosine), repeat(sine)
+    for j in range(first, width, NARROW):
+        upper, lower = load(work, top * width + j), load(work, bottom * width + j)
+        store(work, top * width + j, cosines * upper + sines * lower)
+        store(work, bottom * width + j, cosines * lower - sines * upper)
+    work[bottom, column] = 0.0
+
+
+@helper
+def _back_substitute(
+    work: Array, noise: Array, order: Ints, pivot_row: Ints, place: int, size: int, keep_zeros: bool
+) -> None:
+    """Solve the row of variable `order[place]`, given that the rows of those before it are solved."""
+    j = order[place]
+    i = pivot_row[j]
+    for earlier in range(place):
+        other = order[earlier]
+        factor = work[i, other]
+        if factor != 0:
+            for c in range(earlier + 1):
+                change = factor * noise[other, c]
+                noise[j, c] = settled(noise[j, c] - change, abs(change))
+            if pivot_row[other] >= 0:
+                _subtract_row(work, i, factor, pivot_row[other], size if keep_zeros else 0)
+            work[i, other] = 0.0
+    scale = 1 / work[i, j]
+    for c in range(place + 1):
+        noise[j, c] *= scale
+    for c in range(work.shape[1]):
+        work[i, c] *= scale

@@ -1,0 +1,138 @@
+"""What a plan will cost, worked out before anything is allocated."""
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+
+from gmengine.errors import Error, TooLargeError, listing
+from gmengine.graph.nodes import Ref
+from gmengine.graph.structure import Structure
+from gmengine.planning.plan import ContinuousPart, DiscretePart, Plan
+
+DEFAULT_MEMORY_LIMIT = 4e9
+_FLOAT = 8
+
+
+@dataclass(frozen=True)
+class Cost:
+    memory: int  # bytes, for all rows
+    operations: int  # multiply-adds in one row's collect pass, roughly
+    largest: str  # what takes most of the memory
+
+
+def case_floats(plan: Plan, part: ContinuousPart) -> int:
+    """The working memory of one row of a continuous part under one discrete configuration."""
+    structure, gappy, floats = plan.structure, plan.visibility.gappy, 0
+    for family in part.families:
+        dim, width = family.node.dim, 1 + sum(structure.sizes(family.parents))
+        floats += 4 * dim + 3 * width + 4
+        forms = {slot.form for part in ("noise", "initial_cov") if (slot := structure.slots.get(family.key(part)))}
+        if "full" in forms and family.name in gappy & plan.visibility.seen:  # a factorisation for each pattern
+            floats += 4 * dim * dim
+    own_matrices = bool(part.interface or any(family.name in gappy & plan.visibility.seen for family in part.families))
+    for size in clique_sizes(plan, part):
+        floats += 3 * size + 3 * size * size * own_matrices
+    return floats
+
+
+def clique_sizes(plan: Plan, part: ContinuousPart) -> list[int]:
+    return [sum(plan.structure.sizes(clique.variables)) for clique in part.tree.cliques] if part.tree else []
+
+
+def estimate(plan: Plan) -> Cost:
+    items = [_discrete(plan, part) for part in plan.discrete] + [_continuous(plan, part) for part in plan.continuous]
+    largest = max(items, key=lambda item: item.memory).largest if items else "nothing"
+    return Cost(sum(item.memory for item in items), sum(item.operations for item in items), largest)
+
+
+def _check_limit(memory_limit: float) -> None:
+    if isinstance(memory_limit, bool) or not isinstance(memory_limit, Real) or not memory_limit > 0:
+        raise Error(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
+
+
+def require_size(structure: Structure, rows: int, memory_limit: float) -> None:
+    """Refuse to make more new rows than fit in memory."""
+    _check_limit(memory_limit)
+    memory = 3 * _FLOAT * rows * sum(node.width + 1 for node in structure.nodes.values())
+    if memory > memory_limit:
+        raise TooLargeError(
+            f"{in_figures(rows)} new rows need about {in_bytes(memory)} of memory, and memory_limit is "
+            f"{in_bytes(memory_limit)}. Ask for fewer, or raise memory_limit."
+        )
+
+
+def why_not_exact(plan: Plan, memory_limit: float) -> str | None:
+    _check_limit(memory_limit)
+    if plan.obstacle:
+        return f"{plan.obstacle}. Give the missing values, or split the data into sequences at the gaps"
+    cost = estimate(plan)
+    if cost.memory <= memory_limit:
+        return None
+    return (
+        f"it needs about {in_bytes(cost.memory)} of memory, and memory_limit is {in_bytes(memory_limit)}. Most of that "
+        f"is {cost.largest}. Raise memory_limit, or use fewer rows, states or connections"
+    )
+
+
+def require_exact(plan: Plan, memory_limit: float) -> Plan:
+    reason = why_not_exact(plan, memory_limit)
+    if reason:
+        raise TooLargeError(f"Exact inference is too large: {reason}.")
+    return plan
+
+
+def in_bytes(count: float) -> str:
+    for unit, size in (("bytes", 1), ("kB", 10**3), ("MB", 10**6), ("GB", 10**9), ("TB", 10**12)):
+        if count < 999.5 * size:
+            return f"{count / size:.3g} {unit}"
+    return f"{in_figures(count)} bytes"
+
+
+def in_figures(count: float) -> str:
+    return f"{count:,.0f}" if count < 1e15 else f"10^{math.log10(count):.0f}"
+
+
+def _names(refs: tuple[Ref, ...]) -> str:
+    return listing(map(str, refs))
+
+
+def _discrete(plan: Plan, part: DiscretePart) -> Cost:
+    states, rows = plan.structure.configurations, plan.visibility.rows
+    cliques = [(step.variable, *step.neighbours) for step in part.tree.steps] if part.tree else []
+    per_row, working = [*part.scopes, part.interface], sum(map(states, cliques))
+    stored = rows * (sum(map(states, per_row)) + len(part.families) + 3)
+    if working <= 2 * len(cliques) * states(part.interface) <= 8192 * len(cliques):  # small working tables are kept
+        stored += rows * min(working, 2 * states(part.interface))
+    stored += 3 * plan.visibility.sequences * states(part.interface)
+    tables = sum(4 * states((*family.parents, Ref(family.name))) for family in part.families)
+    if stored > 2 * working:
+        scope = max(per_row, key=states)
+        largest = f"a table of {in_figures(states(scope))} joint states of {_names(scope) or 'no node'} in each of {rows:,} rows"
+    else:
+        scope = plan.structure.sorted_refs(max(cliques, key=states))
+        largest = f"a clique of {in_figures(states(scope))} joint states of {_names(scope)}"
+    return Cost(_FLOAT * (stored + 2 * working + tables), working + sum(map(states, part.scopes)), largest)
+
+
+def _continuous(plan: Plan, part: ContinuousPart) -> Cost:
+    """Rows are taken in blocks, of one row if need be, unless an interface ties them together."""
+    structure, sizes = plan.structure, clique_sizes(plan, part)
+    configurations, rows = structure.configurations(part.boundary), plan.visibility.rows if part.interface else 1
+    shared = 6 * sum(size * size for size in sizes)
+    operations = sum(size**3 for size in sizes)
+    for family in part.families:
+        dim, width = family.node.dim, 1 + sum(structure.sizes(family.parents))
+        noise = structure.slots.get(family.key("noise"))
+        entries = dim * (width + (dim if noise and noise.form == "full" else 1))
+        shared += 4 * structure.configurations(family.switches) * (entries + width * width) // configurations
+        operations += entries
+    largest = f"the potential of {listing(family.name for family in part.families)}"
+    if sizes:
+        largest += f", with up to {max(sizes):,} hidden Gaussian entries in a clique"
+    if part.boundary:
+        largest += f", under each of {in_figures(configurations)} joint states of {_names(part.boundary)}"
+    if part.interface:
+        largest += f", in each of {rows:,} rows"
+    return Cost(
+        _FLOAT * configurations * (rows * case_floats(plan, part) + shared), configurations * operations, largest
+    )

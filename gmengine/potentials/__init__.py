@@ -1,0 +1,1 @@
+"""Gaussian and discrete potentials, and the operations of belief propagation on them."""

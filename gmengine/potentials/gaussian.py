@@ -1,0 +1,136 @@
+"""Gaussian potentials for a batch of cases. Cases with the same pattern share every matrix, and differ in vectors."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, symmetric, transposed
+from gmengine.kernels import eliminate as elimination
+from gmengine.kernels.batched import apply
+
+
+class NoDensity(Exception):
+    """Exact constraints repeat one another in a case, so that its evidence has no density."""
+
+    def __init__(self, case: int) -> None:
+        self.case = case
+
+
+@dataclass(frozen=True)
+class Potential:
+    """Rows `matrix @ x = target`: each with unit Gaussian noise, or exact. Having no rows is a flat prior."""
+
+    matrix: Array  # (patterns, rows, size)
+    exact: Mask  # (patterns, rows)
+    targets: Array  # (cases, rows)
+    patterns: Groups
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """frontal = gain @ separator + offset + noise @ ε, where each ε is N(0, 1) or flat."""
+
+    gain: Array  # (patterns, frontal, separator)
+    offset: Array  # (cases, frontal)
+    noise: Array  # (patterns, frontal, frontal)
+    flat: Mask  # (patterns, frontal)  the flat columns of `noise`
+    order: Ints  # (patterns, frontal)  the order of its rows in which `noise` is lower triangular
+    patterns: Groups
+
+
+@dataclass(frozen=True)
+class Belief:
+    """A posterior with covariance `cov + ∞ · flat_cov`."""
+
+    mean: Array  # (cases, size)
+    cov: Array  # (classes, size, size)
+    flat_cov: Array | None
+    classes: Groups
+
+    @staticmethod
+    def of_nothing(classes: Groups, with_flat: bool) -> "Belief":
+        empty = np.zeros((len(classes), 0, 0))
+        return Belief(np.zeros((len(classes.label), 0)), empty, empty if with_flat else None, classes)
+
+    def marginal(self, entries: Ints) -> "Belief":
+        if len(entries) == self.mean.shape[1] and (entries == np.arange(len(entries))).all():
+            return self
+        block = (slice(None), entries[:, None], entries)
+        flat_cov = None if self.flat_cov is None else self.flat_cov[block]
+        return Belief(self.mean.take(entries, 1), self.cov[block], flat_cov, self.classes)
+
+
+def multiply(potentials: Sequence[tuple[Potential, Ints]], size: int, cases: int) -> Potential:
+    """The product of potentials, each given with the place of its variables among `size`."""
+    patterns = Groups.one(cases)
+    for potential, _ in potentials:
+        patterns = patterns.refine(potential.patterns)
+    heights = [potential.exact.shape[1] for potential, _ in potentials]
+    matrix, exact = np.zeros((len(patterns), sum(heights), size)), np.zeros((len(patterns), sum(heights)), bool)
+    for (potential, columns), rows in zip(potentials, consecutive(heights), strict=True):
+        own = potential.patterns.label[patterns.example]
+        matrix[:, rows, columns], exact[:, rows] = potential.matrix[own], potential.exact[own]
+    targets = [potential.targets for potential, _ in potentials] or [np.zeros((cases, 0))]
+    return Potential(matrix, exact, targets[0] if len(targets) == 1 else np.hstack(targets), patterns)
+
+
+def eliminate(
+    potential: Potential, frontal: int, log_scale: Array, scales: Array | None = None, keep_zeros: bool = False
+) -> tuple[Conditional, Potential]:
+    """Split into a conditional of the first `frontal` entries and a potential on the rest, adding to `log_scale`."""
+    patterns, (count, _, size), cases = potential.patterns, potential.matrix.shape, len(log_scale)
+    separator = size - frontal
+    given = Conditional(
+        np.zeros((count, frontal, separator)),
+        np.zeros((cases, frontal)),
+        np.zeros((count, frontal, frontal)),
+        np.zeros((count, frontal), bool),
+        np.zeros((count, frontal), np.int64),
+        patterns,
+    )
+    rest = Potential(
+        np.zeros((count, separator, separator)),
+        np.zeros((count, separator), bool),
+        np.zeros((cases, separator)),
+        patterns,
+    )
+    inputs = (np.require(array, requirements="CW") for array in (potential.matrix, potential.exact, potential.targets))
+    matrix, exact, targets = inputs
+    failed = elimination.eliminate(
+        matrix, exact, targets, *patterns.sorted(), np.ones(size) if scales is None else scales, keep_zeros,
+        given.gain, given.noise, given.flat, given.order, given.offset, rest.matrix, rest.exact, rest.targets, log_scale,
+    )  # fmt: skip
+    if failed >= 0:
+        raise NoDensity(failed)
+    return given, rest
+
+
+def extend(separator: Belief, conditional: Conditional) -> Belief:
+    """The joint belief in (frontal, separator). Each class of the belief must lie within one pattern."""
+    own = conditional.patterns.label[separator.classes.example]
+    gain, noise, flat = conditional.gain[own], conditional.noise[own], conditional.flat[own][:, None, :]
+
+    def joint(cov: Array, noise: Array, careful: bool) -> Array:
+        own_cov = noise @ transposed(noise)
+        if not cov.shape[1]:
+            return own_cov
+        cross = gain @ cov
+        passed = flat_image(gain, cov) if careful else symmetric(cross @ transposed(gain))
+        top = np.concatenate([passed + own_cov, cross], axis=2)
+        return np.concatenate([top, np.concatenate([transposed(cross), cov], axis=2)], axis=1)
+
+    mean = conditional.offset
+    if separator.mean.shape[1]:
+        mean = np.hstack([mean + apply(conditional.gain, conditional.patterns.label, separator.mean), separator.mean])
+    if separator.flat_cov is None:
+        return Belief(mean, joint(separator.cov, noise, False), None, separator.classes)
+    flat_cov = joint(separator.flat_cov, noise * flat, True)
+    return Belief(mean, joint(separator.cov, noise * ~flat, False), flat_cov, separator.classes)
+
+
+def flat_image(matrix: Array, flat_cov: Array) -> Array:
+    """`matrix @ flat_cov @ matrix'`, with the directions that cancel exactly zero: they are not infinite."""
+    image = symmetric(matrix @ flat_cov @ transposed(matrix))
+    size = (np.abs(matrix) @ np.sqrt(np.abs(diagonals(flat_cov)))[..., None])[..., 0]
+    return np.where(np.abs(image) > 1e-13 * size[..., :, None] * size[..., None, :], image, 0.0)
