@@ -12,11 +12,15 @@ from gmengine.inference.queries import infer, log_likelihood
 from gmengine.inference.sample import sample
 from gmengine.inference.stream import Filter
 from gmengine.io import load, read_table, save
+from gmengine.learning.fit import Fit, Progress, fit
+from gmengine.views.explain import Explanation, explain
 
 __all__ = [
     "DataError",
     "Error",
+    "Explanation",
     "Filter",
+    "Fit",
     "FitWarning",
     "Graph",
     "GraphError",
@@ -24,9 +28,12 @@ __all__ = [
     "NodePosterior",
     "Param",
     "Posterior",
+    "Progress",
     "TooLargeError",
     "decode",
     "diag",
+    "explain",
+    "fit",
     "forecast",
     "infer",
     "load",

@@ -77,18 +77,24 @@ class Regression:
         forms = {self.structure.slots[equation.noise].form for equation in self.equations}
         return self.family.node.dim == 1 or "full" not in forms
 
-    def variants(self, values: Values) -> Variants:
+    def coefficients(self, values: Values) -> Array:
+        """B for each variant."""
         dim = self.family.node.dim
         coefficients = np.zeros((self.count, dim, self.width))
-        noise = np.zeros((self.count, dim) if self.diagonal else (self.count, dim, dim))
         for equation in self.equations:
             for key, columns in equation.coefficients.items():
                 stack = self.structure.stacked(values, key, equation.switches)
                 coefficients[equation.variants, :, columns] = stack.reshape(len(stack), dim, -1)
+        return coefficients
+
+    def variants(self, values: Values) -> Variants:
+        dim = self.family.node.dim
+        noise = np.zeros((self.count, dim) if self.diagonal else (self.count, dim, dim))
+        for equation in self.equations:
             held = self.structure.stacked(values, equation.noise, equation.switches)
             form = self.structure.slots[equation.noise].form
             noise[equation.variants] = (as_variances if self.diagonal else as_matrices)(held, form, dim)
-        return Variants(coefficients, noise)
+        return Variants(self.coefficients(values), noise)
 
     def variant_of(self, cases: Cases) -> Ints:
         variant, opening = cases.configuration(self.family.switches), cases.evidence.opening(self.family)

@@ -1,0 +1,179 @@
+"""The M step for Gaussian biases and weights: least squares, with fixed, shared and tied entries as constraints."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, transposed
+from gmengine.errors import TooLargeError, listing
+from gmengine.families.gaussian import whitened
+from gmengine.families.regression import Equation, Moments, Regression
+from gmengine.graph.structure import Slot, Structure, Values
+
+NO_DATA = 1e-10  # a variant with a smaller expected count keeps its parameters
+_COLLINEAR = 1e-12
+_MOST_COUPLINGS = 100_000_000
+
+
+@dataclass(frozen=True)
+class Problem:
+    """One equation's expected squared error, as a function of the change in its coefficients."""
+
+    regression: Regression
+    equation: Equation
+    slots: list[Slot]  # those that are learnt
+    centre: Array  # the change is solved for about this point, and its intercept then moved back
+    uu: Array
+    eu: Array
+
+    @staticmethod
+    def of(regression: Regression, equation: Equation, moments: Moments) -> "Problem":
+        structure = regression.structure
+        every = [structure.slots[key] for key in equation.coefficients]
+        slots, bias = [slot for slot in every if slot.learnt], every[0]
+        absorbs = bias.wholly_learnt and len(structure.ties[bias.tie]) == 1
+        if not (absorbs and all(set(slot.axes) <= set(bias.axes) for slot in slots)):
+            moments = moments.about(np.zeros_like(moments.centre))
+        counts = moments.counts[equation.variants, None]
+        varies = (diagonals(moments.uu[equation.variants]) > 1e-26 * counts * moments.centre**2) & (counts > NO_DATA)
+        uu = moments.uu[equation.variants] * varies[:, :, None] * varies[:, None, :]
+        return Problem(
+            regression, equation, slots, moments.centre, uu, moments.eu[equation.variants] * varies[:, None, :]
+        )
+
+
+def maximise_coefficients(
+    structure: Structure, problems: Sequence[Problem], values: Values, movable: Mapping[str, Mask]
+) -> dict[str, Array]:
+    """The best biases and weights at the current noise. `movable` narrows the free entries of some ties."""
+    changes: dict[str, Array] = {}
+    coupled = []
+    for problem in (problem for problem in problems if problem.slots):
+        plain = all(s.wholly_learnt and len(structure.ties[s.tie]) == 1 and s.tie not in movable for s in problem.slots)
+        noise_axes = set(structure.slots[problem.equation.noise].axes)
+        if plain and all(noise_axes <= set(slot.axes) for slot in problem.slots):
+            changes.update(_solve_rows_alike(structure, problem))
+        else:
+            coupled.append(problem)
+    if coupled:
+        changes.update(_solve_coupled(structure, coupled, values, movable))
+    for problem in problems:
+        if problem.slots and problem.centre.any():
+            bias, *weights = problem.slots
+            for weight in weights:
+                moved = changes[weight.tie] @ problem.centre[problem.equation.coefficients[weight.key]]
+                changes[bias.tie] = changes[bias.tie] - structure.spread(moved, weight.axes, bias.axes)
+    return {
+        tie: np.where(structure.slots[tie].free, values[tie] + change, values[tie]) for tie, change in changes.items()
+    }
+
+
+def _solve_rows_alike(structure: Structure, problem: Problem) -> dict[str, Array]:
+    """Every row of B has the same design, and no coefficient is shared across noises: the noise drops out."""
+    equation, dim = problem.equation, problem.regression.family.node.dim
+    spans = [equation.coefficients[slot.key] for slot in problem.slots]
+    columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
+    uu, eu, widths = (
+        problem.uu[:, columns[:, None], columns],
+        problem.eu[:, :, columns],
+        [s.stop - s.start for s in spans],
+    )
+    if all(slot.axes == equation.switches for slot in problem.slots):
+        change = transposed(solve_semidefinite(uu, transposed(eu)))
+        return {
+            slot.key: change[:, :, own].reshape(slot.shape)
+            for slot, own in zip(problem.slots, consecutive(widths), strict=True)
+        }
+    shapes = [(*structure.sizes(slot.axes), width) for slot, width in zip(problem.slots, widths, strict=True)]
+    owns = consecutive([int(np.prod(shape)) for shape in shapes])
+    unknown = np.hstack(
+        [
+            structure.spread(np.arange(own.start, own.stop).reshape(shape), slot.axes, equation.switches).reshape(
+                len(uu), -1
+            )
+            for slot, shape, own in zip(problem.slots, shapes, owns, strict=True)
+        ]
+    )
+    normal, right = np.zeros((owns[-1].stop,) * 2), np.zeros((owns[-1].stop, dim))
+    np.add.at(normal, (unknown[:, :, None], unknown[:, None, :]), uu)
+    np.add.at(right, unknown, transposed(eu))
+    change = solve_semidefinite(normal[None], right[None])[0]
+    return {
+        slot.key: transposed(change[own].reshape(*shape, dim)).reshape(slot.shape)
+        for slot, shape, own in zip(problem.slots, shapes, owns, strict=True)
+    }
+
+
+def _solve_coupled(
+    structure: Structure, problems: Sequence[Problem], values: Values, movable: Mapping[str, Mask]
+) -> dict[str, Array]:
+    """One unknown for each free entry, and the normal equations Σ precision ⊗ uu between them."""
+    numbers: dict[str, Ints] = {}
+    count = 0
+    for slot in (slot for problem in problems for slot in problem.slots):
+        if slot.tie not in numbers:
+            free = movable.get(slot.tie, slot.free)
+            numbers[slot.tie] = np.where(free, count + np.cumsum(free).reshape(free.shape) - 1, -1)
+            count += int(free.sum())
+    right, terms = np.zeros(count), []
+    for problem in problems:
+        equation, unknown = problem.equation, np.full(problem.eu.shape, -1)
+        for slot in problem.slots:
+            own = structure.spread(numbers[slot.tie], slot.axes, equation.switches)
+            unknown[:, :, equation.coefficients[slot.key]] = own.reshape(*unknown.shape[:2], -1)
+        noise = problem.regression.variants(values).noise[equation.variants]
+        if unknown.size * unknown.shape[2] * (noise.shape[1] if noise.ndim == 3 else 1) > _MOST_COUPLINGS:
+            raise TooLargeError(
+                f"{listing(slot.key for slot in problem.slots)} have too many masked or tied entries to solve for "
+                "together. Use a 'diag' noise, or fewer constraints."
+            )
+        if noise.ndim == 2:
+            precision = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+            gradient = precision[:, :, None] * problem.eu
+            term = unknown[:, :, :, None], unknown[:, :, None, :], precision[:, :, None, None] * problem.uu[:, None]
+        else:
+            factored = whitened(noise)
+            whitener = factored.whitener * ~factored.exact[:, :, None]
+            precision = transposed(whitener) @ whitener
+            gradient, coupling = precision @ problem.eu, np.einsum("vik,vjl->vijkl", precision, problem.uu)
+            term = unknown[:, :, :, None, None], unknown[:, None, None, :, :], coupling
+        right += np.bincount(unknown[unknown >= 0], gradient[unknown >= 0], count)
+        first, second, weight = np.broadcast_arrays(*term)
+        both = (first >= 0) & (second >= 0)
+        terms.append((first[both], second[both], weight[both]))
+    first, second, weight = (np.concatenate(parts) for parts in zip(*terms, strict=True))
+    change = np.append(_solve_in_blocks(first, second, weight, right), 0.0)
+    return {tie: change[own] for tie, own in numbers.items()}
+
+
+def _solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> Array:
+    """Solve a sparse semidefinite system, batching its independent blocks by size."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    solution = np.zeros(len(right))
+    if not len(right):
+        return solution
+    block = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(right),) * 2), directed=False)[
+        1
+    ]
+    sizes, place = np.bincount(block)[block], np.empty(len(right), np.int64)
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        members = members[np.argsort(block[members], kind="stable")]
+        place[members], own = np.arange(len(members)), sizes[first] == size
+        normal = np.bincount(place[first[own]] * size + place[second[own]] % size, weight[own], len(members) * size)
+        solution[members] = solve_semidefinite(
+            normal.reshape(-1, size, size), right[members].reshape(-1, size, 1)
+        ).ravel()
+    return solution
+
+
+def solve_semidefinite(normal: Array, right: Array) -> Array:
+    """The least change that solves each system: directions that the data do not determine are left alone."""
+    size = np.sqrt(np.maximum(diagonals(normal), 0.0))
+    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
+    strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))
+    inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=strengths > _COLLINEAR)[:, :, None]
+    return scale * (directions @ (inverse * (transposed(directions) @ (scale * right))))

@@ -1,0 +1,116 @@
+"""What `fit` refuses beforehand, and what it reports afterwards."""
+
+import numpy as np
+
+from gmengine.arrays import Ints
+from gmengine.errors import DataError, GraphError, listing
+from gmengine.families.covariances import at_floor
+from gmengine.graph.nodes import Ref
+from gmengine.graph.structure import Structure, Values
+from gmengine.inference.continuous import GaussianEngine
+from gmengine.inference.engine import Engine
+from gmengine.learning.ascent import REJECTED
+from gmengine.learning.em import Climb
+
+_EMPTY = 1e-3  # rows
+
+
+def check_learnable(engine: Engine, informative_rows: int) -> None:
+    structure = engine.plan.structure
+    for slots in structure.ties.values():
+        if len({structure.nodes[slot.node].kind for slot in slots}) > 1:
+            raise GraphError(
+                f"{listing(slot.key for slot in slots)} are tied across Gaussian and Poisson nodes. Untie them."
+            )
+    if not informative_rows:
+        raise DataError(
+            "No row adds to the likelihood: every value is missing, or is one of the first that an autoregression "
+            "takes as given. Give more data."
+        )
+
+
+def check_bounded(engine: Engine, start: Values) -> None:
+    """A flat prior integrates to 1/|weight|, so shrinking a weight that it is seen through would gain without end."""
+    structure = engine.plan.structure
+    for part in engine.continuous:
+        if not isinstance(part, GaussianEngine) or not part.tree.has_flat:
+            continue
+        hidden = engine.plan.hidden
+        weights = [
+            structure.slots[key]
+            for family in part.part.families
+            for parent, key in zip(family.parents, family.weight_keys, strict=True)
+            if parent.name in hidden and not structure.nodes[parent.name].discrete and structure.slots[key].learnt
+        ]
+        if not weights:
+            continue
+        usual = _undetermined(part, start)
+        try:
+            shrunk = _undetermined(part, {**start, **{s.key: np.where(s.free, 0.0, start[s.key]) for s in weights}})
+        except REJECTED:
+            continue
+        if shrunk > usual:
+            flat = [family.name for family in part.part.families if family.opening in ("diffuse", "given")]
+            raise GraphError(
+                f"The first values of {listing(flat)} have a flat (diffuse) prior and are seen only through the learnt "
+                f"{listing(slot.key for slot in weights)}, so the likelihood is unbounded as those shrink. "
+                "Fix the weights, or give `initial` as (mean, cov)."
+            )
+
+
+def _undetermined(part: GaussianEngine, values: Values) -> int:
+    return sum(propagation.undetermined for propagation in part.run(values, keep=False).propagations())
+
+
+def floors_reached(climb: Climb) -> list[str]:
+    structure, notes = climb.maximiser.structure, []
+    for tie, floor in climb.maximiser.floors.items():
+        slot, value = structure.slots[tie], climb.point.values[tie]
+        low = at_floor(slot, value, floor)
+        if low.any():
+            where = [] if not slot.axes else [_states(structure, slot.axes, index) for index in np.argwhere(low)[:5]]
+            notes.append(
+                f"{tie!r} reached its variance floor{' for ' * bool(where)}{'; '.join(where)}. The fit is degenerate "
+                "there (a constant or duplicated column, repeated values, or too few rows), so its likelihood is arbitrary."
+            )
+    return notes
+
+
+def without_data(climb: Climb) -> list[str]:
+    structure, statistics, plan = climb.maximiser.structure, climb.point.statistics, climb.engine.plan
+    learnt = {slot.node for slots in structure.ties.values() for slot in slots}
+    informed = {
+        slot.node for slots in structure.ties.values() if any(s.node in plan.nodes for s in slots) for slot in slots
+    }
+    notes = []
+    if learnt - informed:
+        notes.append(
+            f"No data bear on {listing(structure.ordered(learnt - informed))}, whose parameters keep their start."
+        )
+    for name, counts in statistics.discrete.items():
+        node = structure.nodes[name]
+        totals = sum(table.reshape(-1, node.dim).sum(0) for table in counts.tables.values())
+        empty = [node.states[state] for state in np.flatnonzero(totals < _EMPTY)]
+        if empty and learnt.intersection([name, *structure.digraph[name]]):
+            notes.append(
+                f"State {listing(empty)} of {name!r} got no data, so the parameters that it picks are not estimated."
+            )
+    for name, column in climb.engine.evidence.seen.items():
+        node = structure.nodes[name]
+        if (
+            name in learnt
+            and node.observed
+            and not node.discrete
+            and column.gaps is not None
+            and column.gaps.all(0).any()
+        ):
+            entries = climb.engine.evidence.columns.get(name) or node.entry_names()
+            empty = [entries[entry] for entry in np.flatnonzero(column.gaps.all(0))]
+            notes.append(f"Column {listing(empty)} of {name!r} has no data, so its parameters are not estimated.")
+    return notes
+
+
+def _states(structure: Structure, axes: tuple[Ref, ...], index: Ints) -> str:
+    return ", ".join(
+        f"{ref}={structure.nodes[ref.name].states[state]!r}" for ref, state in zip(axes, index, strict=True)
+    )

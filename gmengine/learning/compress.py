@@ -1,0 +1,61 @@
+"""Fewer, weighted rows that have the same likelihood under every parameter value.
+
+Where rows are independent and no discrete node is hidden, a row's log-likelihood is quadratic in its values, so rows
+that share their states and gaps matter only through their mean and covariance. Rows that hold only states matter only
+through their number, whatever is hidden.
+"""
+
+import numpy as np
+
+from gmengine.arrays import Array, consecutive, group_columns
+from gmengine.data.evidence import Column, Evidence
+from gmengine.planning.plan import Plan
+from gmengine.potentials.gaussian_chain import covariance_factors
+
+_BLOCK_ENTRIES = 65_536
+
+
+def compressed(evidence: Evidence, plan: Plan) -> Evidence:
+    nodes, seen = evidence.structure.nodes, evidence.seen
+    continuous = [name for name in seen if not nodes[name].discrete]
+    hidden_states = any(nodes[name].discrete for name in plan.hidden)
+    if evidence.structure.temporal or (continuous and hidden_states) or any(nodes[n].kind == "poisson" for n in seen):
+        return evidence
+    keys = [
+        column.patterns.label if name in continuous else (column.values + 1) * ~column.incomplete
+        for name, column in seen.items()
+    ]
+    groups, sizes = group_columns(keys, evidence.rows), [nodes[name].dim for name in continuous]
+    counts, stand_ins = np.bincount(groups.label), max(2 * sum(sizes), 1)
+    large = counts > stand_ins
+    if 2 * np.minimum(counts, stand_ins).sum() > evidence.rows:
+        return evidence
+    kept = np.flatnonzero(~large[groups.label])
+    rows = np.concatenate([kept, np.repeat(groups.example[large], stand_ins)])
+    weights = np.concatenate([np.ones(len(kept)), np.repeat(counts[large] / stand_ins, stand_ins)])
+    columns = {name: column.take(rows) for name, column in seen.items()}
+    if continuous:
+        members = (own for own, is_large in zip(groups.members(), large, strict=True) if is_large)
+        points = np.vstack([_same_moments([seen[name].values[own] for name in continuous]) for own in members])
+        for name, span in zip(continuous, consecutive(sizes), strict=True):
+            values = np.vstack([columns[name].values[: len(kept)], points[:, span]])
+            columns[name] = Column(np.where(columns[name].mask(), 0.0, values), columns[name].gaps)
+    source_rows = rows if evidence.source_rows is None else evidence.source_rows[rows]
+    return Evidence(evidence.structure, np.array([0, len(rows)]), columns, weights, source_rows=source_rows)
+
+
+def _same_moments(parts: list[Array]) -> Array:
+    """Twice as many points as columns, with the mean and covariance of these columns."""
+    rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
+    step = max(_BLOCK_ENTRIES // size, 4 * size)
+    origin = np.concatenate([np.median(part[:: max(1, rows // 32)], axis=0) for part in parts])
+    block, products = np.ones((step, size + 1)), np.zeros((size + 1, size + 1))
+    spans = consecutive([part.shape[1] for part in parts])
+    for first in range(0, rows, step):
+        own = block[: rows - first]
+        for part, span in zip(parts, spans, strict=True):
+            np.subtract(part[first : first + step], origin[span], out=own[:, span])
+        products += own.T @ own
+    off = products[size, :size] / rows
+    directions = np.sqrt(size) * covariance_factors(products[:size, :size] / rows - np.outer(off, off))
+    return origin + (off + np.vstack([directions, -directions]))

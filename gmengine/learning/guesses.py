@@ -1,0 +1,182 @@
+"""A first guess at every hidden value: k-means for discrete nodes and principal components for Gaussian ones.
+
+Nodes are guessed from the data upwards, each from what the parents guessed so far leave unexplained in its children.
+"""
+
+import warnings
+from collections.abc import Mapping
+
+import networkx as nx
+import numpy as np
+
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Column, Evidence
+from gmengine.graph.nodes import Ref
+from gmengine.graph.params import as_variances
+from gmengine.graph.structure import Family, edge_key
+from gmengine.learning.scales import Scale, scale_of
+
+_CLUSTERED_ROWS = 4000
+_CLUSTERED_COLUMNS = 50
+_WINDOW = 5
+
+
+class Guesser:
+    """`style` varies what the clusters are drawn from, so that restarts differ by more than chance."""
+
+    def __init__(
+        self, evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, style: int
+    ) -> None:
+        self.structure, self.random, self.style = evidence.structure, random, style % 4
+        self.given, self.scales = evidence, dict(scales)
+        self.weights = np.ones(evidence.rows) if evidence.weights is None else evidence.weights
+        complete = {
+            name: Column(np.where(column.gaps, scales[name].mean, column.values), None)
+            if column.gaps is not None
+            else column
+            for name, column in evidence.seen.items()
+            if name in scales
+        }
+        self.filled = evidence.with_columns(complete)
+        self.known = {
+            n for n, column in self.filled.seen.items() if column.gaps is None or self.structure.nodes[n].observed
+        }
+
+    def complete(self) -> Evidence:
+        """The evidence with no gap left in any node."""
+        structure = self.structure
+        layers = nx.bfs_layers(structure.digraph.reverse(copy=False), sorted(self.known or self.given.seen))
+        depth = {name: number for number, layer in enumerate(layers) for name in layer}
+        gappy = [name for name in structure.nodes if self.filled.column(Ref(name)).gaps is not None]
+        for name in sorted(gappy, key=lambda name: (depth.get(name, len(depth)), not structure.nodes[name].discrete)):
+            family = structure.families[name]
+            if family.node.discrete:
+                column = Column(self._states(family), None)
+            else:
+                column = Column(self._scores(family), None)
+                self.scales[name] = scale_of(column, self.given.weights, structure.temporal)
+            self.filled = self.filled.with_columns({name: column})
+            self.known.add(name)
+        return self.filled
+
+    def _children(self, name: str) -> list[tuple[Family, Ref]]:
+        children = (self.structure.families[child] for child in self.structure.digraph[name] if child in self.known)
+        return [(c, min(ref for ref in c.reads if ref.name == name)) for c in children if c.name != name]
+
+    def _standardised(self, ref: Ref) -> Array:
+        node, column = self.structure.nodes[ref.name], self.filled.column(ref)
+        if not node.discrete:
+            return (column.values - self.scales[ref.name].mean) / self.scales[ref.name].spread
+        one_hot = (column.values[:, None] == np.arange(node.dim)) * ~column.incomplete[:, None]
+        return 2 * (one_hot - self.weights @ one_hot / self.weights.sum())
+
+    def _ahead(self, features: Array, lag: int) -> Array:
+        """Each row's features `lag` rows later, or those of its sequence's last row."""
+        last = self.given.starts[self.given.sequence_of + 1] - 1
+        return features[np.minimum(np.arange(len(features)) + lag, last)] if lag else features
+
+    def _features(self, name: str) -> Array:
+        blocks = [np.zeros((self.given.rows, 0))]
+        for child, ref in self._children(name):
+            residuals = self._standardised(Ref(child.name))
+            others = [self._standardised(other) for other in child.reads if other.name in self.known]
+            if others:
+                design, root = np.hstack(others), np.sqrt(self.weights)[:, None]
+                residuals = residuals - design @ np.linalg.lstsq(design * root, residuals * root, rcond=1e-8)[0]
+            blocks.append(self._ahead(residuals, ref.lag))
+        return np.hstack(blocks)
+
+    def _components(self, features: Array, count: int) -> Array:
+        """The scores of the leading principal components, each with unit variance; noise where they run out."""
+        scaled = features * np.sqrt(self.weights / self.weights.sum())[:, None]
+        wide = scaled.shape[1] > len(scaled)
+        strengths, directions = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)
+        keep = np.flatnonzero(strengths > 1e-10 * strengths.max(initial=1e-100))[::-1][:count]
+        axes = scaled.T @ directions[:, keep] / np.sqrt(strengths[keep]) if wide else directions[:, keep]
+        axes *= np.where(axes.sum(0) < 0, -1.0, 1.0)
+        scores = features @ (axes / np.sqrt(strengths[keep]))
+        return np.hstack([scores, self.random.standard_normal((len(features), count - len(keep)))])
+
+    def _scores(self, family: Family) -> Array:
+        structure, node = self.structure, family.node
+        if node.kind == "poisson":
+            return np.ones((self.given.rows, node.dim))
+        inverted = self._through_known_weights(family)
+        if inverted is not None:
+            return inverted
+        features = self._features(node.name)
+        if family.longest_lag and 0 < features.shape[1] < node.dim:  # a state shows itself over several rows
+            features = np.hstack([self._ahead(features, lag) for lag in range(node.dim + 1)])
+        scores = self._components(features, node.dim)
+        noise, bias = (structure.slots[family.key(part)] for part in ("noise", "bias"))
+        if noise.start is not None:
+            variances = as_variances(noise.start, noise.form, node.dim).reshape(-1, node.dim).mean(0)
+            scores *= np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
+        return scores if bias.start is None else scores + bias.start.reshape(-1, node.dim).mean(0)
+
+    def _through_known_weights(self, family: Family) -> Array | None:
+        """Least squares, where the user's weights already fix what the node means."""
+        maps, targets = [], []
+        for child, ref in self._children(family.name):
+            weight, bias = self.structure.slots[edge_key(ref, child.name)], self.structure.slots[child.key("bias")]
+            if weight.start is not None and weight.start.any():
+                scale, dim = self.scales[child.name], child.node.dim
+                centre = scale.mean if bias.start is None else bias.start.reshape(-1, dim).mean(0)
+                maps.append(weight.start.reshape(-1, *weight.tail)[0] / scale.spread[:, None])
+                targets.append(self._ahead((self.filled.seen[child.name].values - centre) / scale.spread, ref.lag))
+        if not maps:
+            return None
+        scores = np.hstack(targets) @ np.linalg.pinv(np.vstack(maps)).T
+        unseen = ~np.vstack(maps).any(0)
+        size = scale_of(Column(scores[:, ~unseen], None), self.given.weights, self.structure.temporal).step.mean()
+        scores[:, unseen] = 0.3 * size * self.random.standard_normal((len(scores), unseen.sum()))
+        return scores
+
+    def _states(self, family: Family) -> Ints:
+        node, labels, evidence = family.node, self.given.column(Ref(family.name)), self.given
+        features = self._features(node.name)
+        if features.shape[1] > _CLUSTERED_COLUMNS:
+            features = self._components(features, max(node.dim, 4))
+        if self.style == 1 and family.longest_lag:
+            features = np.mean([self._ahead(features, lag) for lag in range(_WINDOW)], axis=0)
+        elif self.style == 1:
+            features = features * self.random.exponential(size=features.shape[1])
+        if not self._moves_a_mean(node.name):
+            features = np.sqrt(np.abs(features))
+        elif self.style == 2:
+            features = np.hstack([features, 2 * np.abs(features)])
+        if node.per_sequence:
+            features = np.hstack([features, features**2, features * self._ahead(features, 1)])
+            features = np.add.reduceat(features, evidence.starts[:-1]) / evidence.lengths[:, None]
+            return self._clusters(features, node.dim, labels.take(evidence.starts[1:] - 1))[evidence.sequence_of]
+        return self._clusters(features, node.dim, labels)
+
+    def _moves_a_mean(self, name: str) -> bool:
+        slots = self.structure.slots
+        return any(
+            ref in child.parents
+            or any(ref in slots[key].axes for key in map(child.key, ("bias", "rate")) if key in slots)
+            for child, ref in self._children(name)
+        )
+
+    def _clusters(self, features: Array, count: int, labels: Column) -> Ints:
+        from scipy.cluster.vq import kmeans2, vq
+
+        if not features.shape[1] or len(features) <= count:
+            states = self.random.permutation(len(features)) % count
+            return np.where(labels.incomplete, states, labels.values)
+        features = features + 1e-3 * (features.std() or 1.0) * self.random.standard_normal(features.shape)  # parts ties
+        sample = features[self.random.permutation(len(features))[: max(_CLUSTERED_ROWS, 10 * count)]]
+        centres = sample[:count].copy()
+        if self.style != 3:
+            with warnings.catch_warnings(action="ignore"):  # an empty cluster is harmless in a start
+                centres = kmeans2(sample, count, iter=20, minit="++", seed=self.random)[0]
+        centres = centres[np.argsort(centres[:, 0])] if self.style == 0 else centres
+        labelled = np.unique(labels.values[~labels.incomplete])
+        if len(labelled):  # a labelled state takes the place of the centre nearest to its rows
+            spare, centres = list(centres), centres.copy()
+            for state in labelled:
+                centres[state] = features[(labels.values == state) & ~labels.incomplete].mean(0)
+                spare.pop(int(np.argmin(((np.array(spare) - centres[state]) ** 2).sum(1))))
+            centres[np.setdiff1d(np.arange(count), labelled)] = np.reshape(spare, (-1, features.shape[1]))
+        return np.where(labels.incomplete, vq(features, centres)[0], labels.values).astype(np.int64)

@@ -1,0 +1,173 @@
+"""The M step: each family maximises its expected log-likelihood, and tied parameters pool their statistics."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gmengine.arrays import LOG_2PI, Array, Mask, diagonals
+from gmengine.families.cases import configuration_within
+from gmengine.families.coefficients import Problem, maximise_coefficients
+from gmengine.families.covariances import in_form, maximise_covariance
+from gmengine.families.discrete import expected_log_probability, maximise_table
+from gmengine.families.gaussian import whitened
+from gmengine.families.poisson import maximise_rates
+from gmengine.families.regression import Regression
+from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.inference.statistics import Statistics
+from gmengine.learning.ascent import ascend, value_or_rejected
+from gmengine.learning.coordinates import Coordinates, with_ties
+
+_NOISELESS = 1e-6  # a fixed noise this small beside the node's variance holds EM back as surely as none
+_FITTING_SWEEPS = 50
+_STATIONARY_STEPS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Maximiser:
+    structure: Structure
+    spreads: Mapping[str, Array]
+    floors: Mapping[str, Array]
+
+    @cached_property
+    def regressions(self) -> dict[str, Regression]:
+        families = self.structure.families.items()
+        return {name: Regression(self.structure, family) for name, family in families if family.node.kind == "gaussian"}
+
+    def coordinates(self, entries: Mapping[str, Mask]) -> Coordinates:
+        return Coordinates(self.structure, entries, self.spreads, self.floors)
+
+    def step(self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask]) -> Values:
+        """New values that raise the expected log-likelihood. The `pinned` entries are left for the caller."""
+        movable = {tie: self.structure.slots[tie].free & ~mask for tie, mask in pinned.items()}
+        new = self.coefficients(values, statistics, movable)
+        scatters = self.scatters(statistics, values, new)
+        updates = {}
+        for tie, slots in self.structure.ties.items():
+            if slots[0].role == "covariance":
+                scatter, counts = self.pooled(slots, scatters, statistics)
+                updates[tie] = maximise_covariance(slots[0], values[tie], scatter, counts, self.floors[tie])
+            elif slots[0].role == "probabilities":
+                updates[tie] = maximise_table(slots[0], values[tie], pooled_counts(slots, statistics))
+        new = self.rates(with_ties(self.structure, new, updates), statistics)
+        return self._with_past(values, new, statistics, movable) if statistics.pasts else new
+
+    def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
+        problems = [
+            Problem.of(self.regressions[name], equation, moments)
+            for name, moments in statistics.gaussian.items()
+            for equation in self.regressions[name].equations
+        ]
+        return with_ties(self.structure, values, maximise_coefficients(self.structure, problems, values, movable))
+
+    def scatters(self, statistics: Statistics, old: Values, new: Values) -> dict[str, Array]:
+        """Each Gaussian node's expected residual scatter under new coefficients."""
+        return {name: self._scatter(name, statistics, old, new) for name in statistics.gaussian}
+
+    def _scatter(self, name: str, statistics: Statistics, old: Values, new: Values) -> Array:
+        regression = self.regressions[name]
+        return statistics.gaussian[name].residual_scatter(regression.coefficients(new) - regression.coefficients(old))
+
+    def pooled(self, slots: list[Slot], scatters: Mapping[str, Array], statistics: Statistics) -> tuple[Array, Array]:
+        """The scatter and the count behind a covariance, from every variant of every node that uses it."""
+        shape, tail = slots[0].shape, slots[0].tail
+        scatter, counts = np.zeros(shape).reshape(-1, *tail), np.zeros(shape[: len(slots[0].axes)]).reshape(-1)
+        for slot in (slot for slot in slots if slot.node in scatters):
+            equation = next(own for own in self.regressions[slot.node].equations if own.noise == slot.key)
+            which = configuration_within(slot.axes, equation.switches, self.structure.sizes(equation.switches))
+            np.add.at(scatter, which, in_form(scatters[slot.node][equation.variants], slot.form))
+            np.add.at(counts, which, statistics.gaussian[slot.node].counts[equation.variants])
+        return scatter.reshape(shape), counts.reshape(shape[: len(slots[0].axes)])
+
+    def rates(self, values: Values, statistics: Statistics) -> Values:
+        """Iterative proportional fitting of the Poisson parameters. Without weights, one sweep is exact."""
+        ties = {
+            tie: slots for tie, slots in self.structure.ties.items() if any(s.node in statistics.poisson for s in slots)
+        }
+        has_weights = any(slots[0].role == "linear" for slots in ties.values())
+        for _ in range(_FITTING_SWEEPS if has_weights else 1):
+            before = values
+            for tie, slots in ties.items():
+                own = [
+                    statistics.poisson[name]
+                    for name in {slot.node: None for slot in slots}
+                    if name in statistics.poisson
+                ]
+                values = with_ties(self.structure, values, {tie: maximise_rates(slots, own, values)})
+            if all(np.allclose(values[tie], before[tie], rtol=1e-10, atol=1e-12) for tie in ties):
+                break
+        return values
+
+    def pinned(self, values: Values, statistics: Statistics, uncertain: Collection[str]) -> dict[str, Mask]:
+        """The biases and weights that EM cannot move, because they point along a direction with no noise."""
+        pinned: dict[str, Mask] = {}
+        for name in uncertain:
+            regression, slots = self.regressions[name], self.structure.slots
+            for equation in regression.equations:
+                learnt = [slots[key] for key in equation.coefficients if slots[key].learnt]
+                if not learnt or slots[equation.noise].wholly_learnt:
+                    continue
+                rows = self._noiseless_rows(name, values, statistics)[equation.variants]
+                for slot in learnt if rows.any() else ():
+                    own = np.zeros((self.structure.configurations(slot.axes), rows.shape[1]), bool)
+                    sizes = self.structure.sizes(equation.switches)
+                    np.logical_or.at(own, configuration_within(slot.axes, equation.switches, sizes), rows)
+                    lead = slot.shape[: len(slot.axes) + 1]
+                    mask = slot.free & own.reshape(lead + (1,) * (len(slot.shape) - len(lead)))
+                    pinned[slot.tie] = pinned.get(slot.tie, False) | mask
+        return {tie: mask for tie, mask in pinned.items() if mask.any()}
+
+    def _noiseless_rows(self, name: str, values: Values, statistics: Statistics) -> Mask:
+        variants, moments = self.regressions[name].variants(values), statistics.gaussian[name]
+        uu, slopes = moments.uu.sum(0), variants.coefficients[:, :, 1:]
+        explained = ((slopes @ uu[1:, 1:]) * slopes).sum(2) / max(uu[0, 0], 1e-300)
+        rows = variants.variances <= _NOISELESS * (explained + variants.variances).max(0)
+        if variants.noise.ndim == 3:
+            spread = np.sqrt(np.where(rows, 1.0, variants.variances))
+            sizes, directions = np.linalg.eigh(variants.noise / spread[:, :, None] / spread[:, None, :])
+            rows |= (directions**2 * (sizes <= _NOISELESS)[:, None, :]).sum(2) > 1e-20
+        return rows
+
+    def _with_past(self, old: Values, new: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> Values:
+        """A long-run distribution depends on the dynamics, which the closed forms ignore. Finish numerically."""
+        involved = {name for past in statistics.pasts for name in past.names}
+        ties = {tie: slots for tie, slots in self.structure.ties.items() if any(s.node in involved for s in slots)}
+        if not ties:
+            return new
+        names = self.structure.ordered(slot.node for slots in ties.values() for slot in slots)
+
+        def expected(values: Values) -> float:
+            total = sum(past.expected_log_density(values) for past in statistics.pasts)
+            return total + sum(self._expected(name, statistics, old, values) for name in names)
+
+        # Other parameters of these nodes were solved for together with the ones here, so they fall back with them.
+        fallback = new if value_or_rejected(lambda: expected(new)) >= expected(old) else old
+        entries = {tie: movable.get(tie, slots[0].free) for tie, slots in ties.items()}
+        if fallback is old and all(self.structure.slots[key].tie in ties for key in self._learnt_keys(names)):
+            fallback = with_ties(self.structure, new, {tie: old[tie] for tie in ties})
+        return ascend(expected, self.coordinates(entries), fallback, _STATIONARY_STEPS)
+
+    def _learnt_keys(self, names: Collection[str]) -> list[str]:
+        return [key for key, slot in self.structure.slots.items() if slot.node in names and slot.learnt]
+
+    def _expected(self, name: str, statistics: Statistics, old: Values, values: Values) -> float:
+        """One family's expected log-likelihood, from statistics that were gathered under `old`."""
+        if name in statistics.discrete:
+            return expected_log_probability(statistics.discrete[name].tables, values)
+        if name not in statistics.gaussian:
+            return 0.0
+        noise, counts = self.regressions[name].variants(values).noise, statistics.gaussian[name].counts
+        scatter = self._scatter(name, statistics, old, values)
+        if noise.ndim == 2:
+            variances = np.where(noise > 0, noise, 1.0)
+            terms = counts[:, None] * (LOG_2PI + np.log(variances)) + scatter / variances
+            return float(-terms[noise > 0].sum() / 2)
+        factored = whitened(noise)
+        squares = diagonals(factored.whitener @ scatter @ factored.whitener.swapaxes(1, 2))
+        return float(counts @ factored.log_scale - squares[~factored.exact].sum() / 2)
+
+
+def pooled_counts(slots: list[Slot], statistics: Statistics) -> Array:
+    own = (statistics.discrete[slot.node].tables[slot.key] for slot in slots if slot.node in statistics.discrete)
+    return sum(own, np.zeros(slots[0].shape))

@@ -1,0 +1,85 @@
+"""The size of each node's values. Floors, steps and starts are measured in it, so that units do not matter."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Column, Evidence
+from gmengine.errors import GraphError
+from gmengine.families.covariances import at_floor
+from gmengine.graph.params import as_variances
+from gmengine.graph.structure import Structure, Values
+
+FLOOR = 1e-10  # of the data's variance
+HIDDEN_FLOOR = 1e-12  # of a hidden node's starting variance
+
+
+@dataclass(frozen=True)
+class Scale:
+    mean: Array
+    spread: Array  # the standard deviation; for a constant column its size, or 1
+    step: Array  # no larger: the typical change from one row to the next, where rows are time steps
+
+
+def scale_of(column: Column, weights: Array | None, temporal: bool) -> Scale:
+    values, present = column.values, 1.0 if column.gaps is None else ~column.gaps
+    weights = np.ones(len(values)) if weights is None else weights
+    counts = np.maximum(weights.sum() if column.gaps is None else weights @ present, 1e-300)
+    mean = weights @ values / counts
+    off = (values - mean) * present
+    spread = np.sqrt(np.maximum(weights @ (off * off) / counts - (weights @ off / counts) ** 2, 0.0))
+    spread = np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
+    step = spread
+    if temporal and len(values) > 2:
+        both = np.broadcast_to(present, values.shape)[1:] * np.broadcast_to(present, values.shape)[:-1]
+        change = np.sqrt((np.diff(values, axis=0) ** 2 * both).sum(0) / np.maximum(2 * both.sum(0), 1))
+        step = np.where(change > 1e-14 * np.abs(mean), np.minimum(change, spread), spread)
+    return Scale(mean, spread, step)
+
+
+def data_scales(evidence: Evidence) -> dict[str, Scale]:
+    structure = evidence.structure
+    return {
+        name: scale_of(column, evidence.weights, structure.temporal)
+        for name, column in evidence.seen.items()
+        if not structure.nodes[name].discrete
+    }
+
+
+def node_spreads(structure: Structure, scales: dict[str, Scale], start: Values) -> dict[str, Array]:
+    """A positive size for every entry of every node: from the data, else from the noise that it starts with."""
+    spreads = {}
+    for name, node in structure.nodes.items():
+        spreads[name] = np.ones(node.dim)
+        if name in scales and node.kind != "poisson":
+            spreads[name] = scales[name].spread
+        elif node.kind == "gaussian":
+            slot = structure.slots[f"{name}.noise"]
+            variances = as_variances(start[slot.key], slot.form, node.dim).reshape(-1, node.dim).max(0)
+            spreads[name] = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
+    return spreads
+
+
+def variance_floors(structure: Structure, scales: dict[str, Scale], start: Values) -> dict[str, Array]:
+    """For each learnt covariance, the least variance of each entry. It is never above the start."""
+    floors = {}
+    for tie, slots in structure.ties.items():
+        slot, dim = slots[0], structure.nodes[slots[0].node].dim
+        if slot.role != "covariance":
+            continue
+        variances = as_variances(start[tie], slot.form, dim).reshape(-1, dim)
+        lowest = np.where(variances > 0, variances, variances.max() or 1.0).min(0)
+        if at_floor(slot, start[tie], 1e-13 * lowest).any():
+            raise GraphError(
+                f"{tie!r} is learnt but starts at zero or singular, from where EM cannot move. Start it above zero, "
+                "or hold the zero part fixed with the mask `free`."
+            )
+        candidates = [lowest / 2]
+        for scale in (scales.get(member.node) for member in slots):
+            if scale is None:
+                candidates.append(HIDDEN_FLOOR * lowest)
+            else:  # a full matrix must also stay invertible beside its largest direction
+                candidates.append(FLOOR * np.maximum(scale.step, scale.spread / 10 * (slot.form == "full")) ** 2)
+        floors[tie] = np.maximum(np.min(candidates, axis=0), 1e-300)
+    return floors

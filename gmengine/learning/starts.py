@@ -1,0 +1,124 @@
+"""Starting values: one softened M step on guessed data, for the parameters that the user gave no start."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from gmengine.arrays import Array, group_codes
+from gmengine.data.evidence import Evidence
+from gmengine.families.cases import Cases
+from gmengine.families.discrete import Tables
+from gmengine.families.gaussian import mean_moments
+from gmengine.families.poisson import PoissonRows
+from gmengine.graph.params import as_variances
+from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.inference.stationary import GaussianPast, NotStationary, pasts_among
+from gmengine.inference.statistics import Statistics
+from gmengine.kernels.batched import apply
+from gmengine.learning.coordinates import with_ties
+from gmengine.learning.guesses import Guesser
+from gmengine.learning.maximise import Maximiser, pooled_counts
+from gmengine.learning.scales import Scale
+
+_SOFTENING = 0.2  # the share of a table's counts that is spread over all its states
+_INTERPOLATED = 1e-8  # a residual variance this small only says that the guess copied the data
+
+
+def choose_start(
+    evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, attempt: int, keep_starts: bool
+) -> dict[str, Array]:
+    """Values for every parameter. Unless it is to `keep_starts`, those that are wholly learnt are chosen afresh."""
+    slots = {
+        key: replace(slot, start=None)
+        if slot.start is None or (slot.wholly_learnt and not keep_starts)
+        else replace(slot, free=np.broadcast_to(False, slot.shape))
+        for key, slot in evidence.structure.slots.items()
+    }
+    structure = replace(evidence.structure, slots=slots)
+    given = {key: slot.start for key, slot in slots.items() if slot.start is not None}
+    if not structure.ties:
+        return given
+    guesser = Guesser(replace(evidence, structure=structure), scales, random, attempt)
+    complete, maximiser = guesser.complete(), Maximiser(structure, {}, {})
+    neutral = {key: _neutral(structure, slot, guesser.scales) for key, slot in slots.items()}
+    blank = {**neutral, **{key: value for key, value in given.items() if slots[key].role != "covariance"}}
+    statistics = _statistics(maximiser, complete, evidence, blank)
+    values = maximiser.rates(maximiser.coefficients(blank, statistics, {}), statistics)
+    scatters, chosen = maximiser.scatters(statistics, blank, values), {}
+    for tie, members in structure.ties.items():
+        slot = members[0]
+        if slot.role == "covariance":
+            chosen[tie] = _shrunk(slot, *maximiser.pooled(members, scatters, statistics), neutral[tie])
+        elif slot.role == "probabilities":
+            counts = pooled_counts(members, statistics)
+            counts += (_SOFTENING * counts.mean(-1, keepdims=True) + 1) * random.uniform(0.5, 1.5, slot.shape)
+            chosen[tie] = counts / counts.sum(-1, keepdims=True)
+        elif slot.role == "rate":
+            chosen[tie] = np.maximum(values[tie], _SOFTENING / 4 * neutral[tie])
+        elif structure.nodes[slot.node].kind == "poisson":
+            chosen[tie] = np.clip(values[tie], -3.0, 3.0)
+    return _stable(structure, {**with_ties(structure, values, chosen), **given})
+
+
+def _neutral(structure: Structure, slot: Slot, scales: Mapping[str, Scale]) -> Array:
+    """A value of the right size that says nothing."""
+    if slot.role == "probabilities":
+        return np.full(slot.shape, 1 / slot.shape[-1])
+    scale = scales[slot.node]
+    if slot.role == "rate":
+        return np.broadcast_to(np.where(scale.mean > 0, scale.mean, 1.0), slot.shape)
+    if slot.role == "linear":
+        is_offset = len(slot.tail) == 1 and len(structure.ties.get(slot.tie, ())) == 1
+        return np.broadcast_to(scale.mean if is_offset else 0.0, slot.shape)
+    variances = scale.step**2
+    return np.broadcast_to({"full": np.diag, "diag": np.array}.get(slot.form or "", np.mean)(variances), slot.shape)
+
+
+def _statistics(maximiser: Maximiser, complete: Evidence, given: Evidence, values: Values) -> Statistics:
+    """The statistics of guessed data. A row in which an observed node has no value does not count for that node."""
+    structure, statistics, cases = complete.structure, Statistics(), Cases(complete, slice(None))
+    for name, family in structure.families.items():
+        weights = np.ones(complete.rows) if complete.weights is None else complete.weights
+        if family.node.observed and name in given.seen:
+            weights = weights * ~given.seen[name].mask().reshape(complete.rows, -1).all(1)
+        if family.node.discrete:
+            tables = Tables(structure, family)
+            picks = tables.picks(complete, frozenset())[0]
+            counts = np.bincount(
+                np.zeros(complete.rows, np.int64) if picks is None else picks, weights, 3 * tables.size
+            )
+            statistics.add(name, tables.counts(counts.astype(float)))
+        elif family.node.kind == "poisson":
+            statistics.add(name, PoissonRows(family, complete, ()).exposures(weights[:, None]))
+        elif family.node.kind == "gaussian":
+            regression = maximiser.regressions[name]
+            variant, regressors = regression.variant_of(cases), regression.regressors(cases, family.parents)
+            residuals = complete.seen[name].values - apply(regression.coefficients(values), variant, regressors)
+            statistics.add(
+                name, mean_moments(regression, variant, group_codes(variant), regressors, residuals, weights)
+            )
+    return statistics
+
+
+def _shrunk(slot: Slot, scatter: Array, counts: Array, neutral: Array) -> Array:
+    """Each covariance, pulled towards the pooled variances by a few rows' worth, so that none starts singular."""
+    dim = slot.tail[0] if slot.tail else 1
+    typical = as_variances(neutral, slot.form, dim).reshape(-1, dim)[0]
+    pooled = as_variances(scatter, slot.form, dim).reshape(-1, dim).sum(0) / max(counts.sum(), 1.0)
+    pooled = np.where(pooled > _INTERPOLATED * typical, pooled, typical / 2)
+    prior, rows = (np.diag(pooled), dim + 1.0) if slot.form == "full" else (pooled.reshape(slot.tail), 2.0)
+    return (scatter + rows * prior) / (counts.reshape(counts.shape + (1,) * len(slot.tail)) + rows)
+
+
+def _stable(structure: Structure, values: dict[str, Array]) -> dict[str, Array]:
+    """Shrink the chosen weights of stationary nodes until they have a long-run distribution."""
+    for past in pasts_among(structure, frozenset(structure.nodes), GaussianPast):
+        keys = [key for family in past.families for key in family.weight_keys if structure.slots[key].learnt]
+        for _ in range(100):
+            try:
+                past.moments(values)
+                break
+            except NotStationary:
+                values = with_ties(structure, values, {structure.slots[key].tie: 0.9 * values[key] for key in keys})
+    return values

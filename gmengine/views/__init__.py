@@ -1,0 +1,1 @@
+"""Ways to see a graph and its plan."""
