@@ -181,13 +181,14 @@ class GaussianFactor:
             )
         else:
             cov = ((effect @ belief.cov) * effect).sum(2) + (diagonals(own) if own.ndim == 3 else own)
+        flat_cov = np.multiply.outer(layout.flat[pattern], identity) if layout.flat.any() else None
         if belief.flat_cov is None:
-            return cov, None
+            return cov, flat_cov
         if detail == "cov":
-            flat_cov = flat_image(effect, belief.flat_cov)
+            passed = flat_image(effect, belief.flat_cov)
         else:
-            flat_cov = flat_image(effect[:, :, None, :], belief.flat_cov[:, None])[:, :, 0, 0]
-        return cov, flat_cov + np.multiply.outer(layout.flat[pattern], identity)
+            passed = flat_image(effect[:, :, None, :], belief.flat_cov[:, None])[:, :, 0, 0]
+        return cov, passed if flat_cov is None else passed + flat_cov
 
     def moments(self, belief: Belief, weights: Array) -> Moments:
         """The expected statistics, with each case weighted."""

@@ -16,7 +16,8 @@ from gmengine.families.regression import Marginal
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import GaussianPiece, Piece, first_gaussian_message
-from gmengine.inference.gaussian_tree import GaussianTree, Propagation
+from gmengine.inference.gaussian_cliques import GaussianTree
+from gmengine.inference.gaussian_tree import Propagation
 from gmengine.inference.stationary import GaussianPast, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import case_floats

@@ -95,8 +95,6 @@ def _last_piece(run: Run, own: GaussianRun) -> GaussianPiece:
     given = tuple(ref for ref in part.boundary if ref in carried)
     if given == part.boundary:
         return GaussianPiece(part.interface, given, filtered.last)
-    if filtered.last.flat.any():
-        raise DataError(f"The data are too short to determine {part.interface[0].name!r}. Give more rows.")
     order = np.argsort(configuration_within(given, part.boundary, structure.sizes(part.boundary)), kind="stable")
     weights = run.posteriors[part.boundary].T  # one row for each sequence
     members = (order[:, None] * weights.shape[1] + np.arange(weights.shape[1])).reshape(
@@ -111,10 +109,19 @@ def _matched_moments(message: Message, weights: Array, members: Any) -> Message:
     """Reduce each mixture to its mean and covariance. `members[:, ...]` lists the components of one."""
     members = members.reshape(len(members), -1)
     shares = weights[members] + (weights[members].sum(0) == 0)
-    components = Marginal(message.mean[members.ravel()], transposed(message.factor) @ message.factor, members.ravel())
+    finite, unbounded = message.factor * ~message.flat[:, :, None], message.factor * message.flat[:, :, None]
+    components = Marginal(message.mean[members.ravel()], transposed(finite) @ finite, members.ravel())
     mean, cov = mixture_moments(components, shares / shares.sum(0))
     assert cov is not None
-    return Message(mean, covariance_factors(cov), np.zeros(mean.shape, bool))
+    matched = Message(mean, covariance_factors(cov), np.zeros(mean.shape, bool))
+    for mixture in np.flatnonzero(message.flat[members].any((0, 2))):  # flat wherever a component is
+        directions = np.vstack(unbounded[members[shares[:, mixture] > 0, mixture]])
+        rank, basis = np.linalg.matrix_rank(directions, rtol=1e-11), np.linalg.svd(directions)[2]
+        basis[np.abs(basis) < 1e-13] = 0.0
+        rest = basis[rank:]
+        matched.factor[mixture] = np.vstack([basis[:rank], covariance_factors(rest @ cov[mixture] @ rest.T) @ rest])
+        matched.flat[mixture, :rank] = True
+    return matched
 
 
 class Filter:

@@ -32,6 +32,7 @@ def collect(
     exact: Mask,  # (patterns, k)  the rows of H that have no noise
     noise: Array,  # (patterns, k, k)  S, lower triangular
     noise_flat: Mask,  # (patterns, k)
+    images: Array,  # (patterns, 2k, any), or empty: how x[t-1] and η move the entries that get a flat prior in the row
     order: Ints,  # (patterns, k)  the entry of x[t] that each row of G and S makes
     targets: Array,  # (rows, k)
     offset: Array,  # (rows, the entries that are new in a row)
@@ -49,6 +50,7 @@ def collect(
     width = padded(3 * k)
     work, work_flat = np.zeros((3 * k, width)), np.zeros(3 * k, np.bool_)
     sizes, values, reflector, inverse = np.zeros(2 * k), np.zeros(width), np.zeros(3 * k), np.zeros(k)
+    lengths = np.zeros((3 * k, k + images.shape[2]))
     steps, determined, constant = 0, 0, 0.0
     for s in range(len(starts) - 1):
         belief, belief_flat, steady = factor[s], flat[s], False
@@ -56,10 +58,12 @@ def collect(
             p = pattern[t]
             if not (steady and p == pattern[t - 1]):
                 any_exact, any_flat = _stack(work, work_flat, belief, belief_flat, maps, exact, noise, noise_flat, p)
+                constant, volume = 0.0, 1.0
+                if any_flat and len(images):
+                    constant = _orthonormalise_flat(work, work_flat, belief, images[p], lengths)
                 if any_exact:
                     _column_sizes(work, sizes)
                 _triangularise(work, work_flat, any_flat, 3 * k, 2 * k, k, 3 * k, reflector)
-                constant, volume = 0.0, 1.0
                 for i in range(k):
                     if exact[p, i] and not work_flat[i] and work[i, i] <= CANCELLED * sizes[i]:
                         return t, determined
@@ -225,6 +229,42 @@ def _stack(
             work[2 * k + c, k + i] = noise[p, i, c]
         work_flat[c], work_flat[k + c], work_flat[2 * k + c] = belief_flat[c], False, noise_flat[p, c]
     return any_exact, any_flat
+
+
+@helper
+def _orthonormalise_flat(work: Array, flat: Mask, belief: Array, images: Array, lengths: Array) -> float:
+    """Gram-Schmidt on the flat coordinates, by how they move the flat-prior entries. Returns the log Jacobian.
+
+    It runs from the last coordinate to the first, which keeps S triangular.
+    """
+    k, size, log_jacobian = len(belief), lengths.shape[1], 0.0
+    for c in range(3 * k - 1, -1, -1):
+        if not flat[c]:
+            continue
+        for j in range(k):
+            lengths[c, j] = 1.0 if j == c else 0.0
+        for j in range(size - k):
+            lengths[c, k + j] = images[c - k, j] if c >= k else 0.0
+            for i in range(k if c < k else 0):
+                lengths[c, k + j] += belief[c, i] * images[i, j]
+        for other in range(c + 1, 3 * k):
+            overlap = 0.0
+            for j in range(size if flat[other] else 0):
+                overlap = settled(overlap + lengths[c, j] * lengths[other, j], abs(overlap))
+            if overlap != 0:
+                for j in range(size):
+                    lengths[c, j] -= overlap * lengths[other, j]
+                for j in range(3 * k):
+                    work[c, j] = settled(work[c, j] - overlap * work[other, j], abs(work[c, j]))
+        squares = 0.0
+        for j in range(size):
+            squares += lengths[c, j] * lengths[c, j]
+        for j in range(size):
+            lengths[c, j] /= math.sqrt(squares)
+        for j in range(3 * k):
+            work[c, j] /= math.sqrt(squares)
+        log_jacobian -= math.log(squares) / 2
+    return log_jacobian
 
 
 @helper

@@ -4,7 +4,7 @@ Gaussian variables are eliminated before discrete ones. Each connected set of th
 potential on the hidden discrete variables that it touches, and the discrete parts take it from there.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Sequence, Set
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -49,6 +49,9 @@ class Plan:
     discrete: tuple[DiscretePart, ...]
     obstacle: str | None  # why exact inference does not exist, whatever the memory
 
+    def hidden_in(self, name: str) -> frozenset[str]:
+        return _hidden_in(self.structure.families[name], self.hidden, self.visibility)
+
     @cached_property
     def part_of(self) -> dict[str, Part]:
         return {family.name: part for part in (*self.continuous, *self.discrete) for family in part.families}
@@ -74,16 +77,24 @@ def make_plan(
         node = structure.nodes[name]
         if node.discrete and (name in asked or node.per_sequence or nodes.intersection(structure.digraph[name])):
             hidden.add(name)
-    planner = _Planner(structure, [structure.families[name] for name in structure.ordered(nodes)], hidden)
+    planner = _Planner(structure, [structure.families[name] for name in structure.ordered(nodes)], hidden, visibility)
     continuous = planner.continuous_parts()
-    discrete = planner.discrete_parts(planner.row_scopes(continuous, visibility.seen, marginals))
+    discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals))
     if one_row:
         continuous = tuple(_across_interfaces(structure, part, discrete) for part in continuous)
-        discrete = planner.discrete_parts(planner.row_scopes(continuous, visibility.seen, marginals))
+        discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals))
     unsummed = {name for name in (nodes & visibility.gappy) - hidden if structure.nodes[name].discrete}
     obstacle = planner.obstacle(() if one_row else continuous)
     answers = frozenset(nodes - unsummed)
     return Plan(structure, visibility, frozenset(nodes), frozenset(hidden), answers, continuous, discrete, obstacle)
+
+
+def _hidden_in(family: Family, hidden: Set[str], visibility: Visibility) -> frozenset[str]:
+    """The nodes that are variables in one family. A continuous node that reads no gap in a parent takes it as data."""
+    parents = (
+        ref.name for ref in family.reads if family.node.discrete or (ref.name, family.name) in visibility.gaps_read
+    )
+    return frozenset(name for name in (family.name, *parents) if name in hidden)
 
 
 def _across_interfaces(structure: Structure, part: ContinuousPart, discrete: Sequence[DiscretePart]) -> ContinuousPart:
@@ -97,12 +108,13 @@ class _Planner:
     structure: Structure
     families: list[Family]
     hidden: set[str]
+    visibility: Visibility
 
     def scope(self, family: Family, discrete: bool) -> tuple[Ref, ...]:
         """The hidden variables of one kind in a family."""
-        nodes = self.structure.nodes
+        nodes, hidden = self.structure.nodes, _hidden_in(family, self.hidden, self.visibility)
         refs = (*family.reads, Ref(family.name))
-        return tuple(ref for ref in refs if ref.name in self.hidden and nodes[ref.name].discrete == discrete)
+        return tuple(ref for ref in refs if ref.name in hidden and nodes[ref.name].discrete == discrete)
 
     def continuous_parts(self) -> tuple[ContinuousPart, ...]:
         parts = []
@@ -116,12 +128,12 @@ class _Planner:
             parts.append(ContinuousPart(families, interface, incoming, self._tree(scopes, both, False), boundary))
         return tuple(parts)
 
-    def row_scopes(
-        self, parts: Sequence[ContinuousPart], seen: frozenset[str], marginals: bool
-    ) -> list[tuple[Ref, ...]]:
+    def row_scopes(self, parts: Sequence[ContinuousPart], marginals: bool) -> list[tuple[Ref, ...]]:
         """The discrete potentials that are new in each row: continuous parts' likelihoods, and partial labels."""
         discrete = [Ref(f.name) for f in self.families if f.node.discrete and f.name in self.hidden]
-        scopes = [part.boundary for part in parts if part.boundary] + [(ref,) for ref in discrete if ref.name in seen]
+        scopes = [part.boundary for part in parts if part.boundary] + [
+            (ref,) for ref in discrete if ref.name in self.visibility.seen
+        ]
         covered = {ref for scope in scopes for ref in scope}
         return list(dict.fromkeys(scopes + [(ref,) for ref in discrete if marginals and ref not in covered]))
 
@@ -155,9 +167,9 @@ class _Planner:
     ) -> list[tuple[tuple[Family, ...], tuple[tuple[Ref, ...], ...]]]:
         """Families and further scopes, grouped where they share a hidden node at any lag."""
         names = {family.name for family in families}
-        links, hidden = nx.utils.UnionFind(names), self.hidden & names
+        links = nx.utils.UnionFind(names)
         for family in families:
-            links.union(family.name, *(ref.name for ref in family.reads if ref.name in hidden))
+            links.union(family.name, *(ref.name for ref in self.scope(family, family.node.discrete)))
         for scope in scopes:
             links.union(*(ref.name for ref in scope))
         for group in self.structure.stationary_groups:  # their past is shared, and unobserved

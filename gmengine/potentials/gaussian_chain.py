@@ -46,6 +46,7 @@ class Filtered:
 def collect(
     conditional: Conditional,
     evidence: Potential,
+    images: Array,
     copies: Ints,
     starts: Ints,
     first: Message,
@@ -67,7 +68,7 @@ def collect(
     step, records = np.empty(kept, np.int64), np.empty((kept, 3, size, size))
     record_flat, means = np.empty((kept, 2, size), bool), np.empty((kept, 2, size))
     failed, determined = gaussian_sweep.collect(
-        starts, conditional.patterns.label, maps, evidence.exact, noise, noise_flat, np.ascontiguousarray(order),
+        starts, conditional.patterns.label, maps, evidence.exact, noise, noise_flat, images, np.ascontiguousarray(order),
         evidence.targets, conditional.offset, last.mean, last.factor, last.flat,
         log_scale, step, records, record_flat, means,
     )  # fmt: skip
