@@ -27,10 +27,12 @@ class Row(NamedTuple):
     race: Callable[[int], Race]
     rows: int
     target: int  # the least speed-up over the fastest peer
+    fewest_rows: int = 100  # under --scale: with fewer, a fit degenerates
 
 
 def _hmm(states: int, rows: int, target: int) -> Row:
-    return Row(f"HMM EM iteration, {states} states, 4-D", partial(hmm_race, states=states, dim=4), rows, target)
+    work = f"HMM EM iteration, {states} states, 4-D"
+    return Row(work, partial(hmm_race, states=states, dim=4), rows, target, 100 * states)
 
 
 def _smoother(latent: int, dim: int, rows: int, missing: float, target: int) -> Row:
@@ -41,7 +43,9 @@ def _smoother(latent: int, dim: int, rows: int, missing: float, target: int) -> 
 ROWS = {
     "hmm-8": _hmm(8, 100_000, target=3),
     "hmm-64": _hmm(64, 20_000, target=3),
-    "mixture": Row("Mixture EM iteration, 16 components, 16-D", partial(mixture_race, states=16, dim=16), 200_000, 3),
+    "mixture": Row(
+        "Mixture EM iteration, 16 components, 16-D", partial(mixture_race, states=16, dim=16), 200_000, 3, 4000
+    ),
     "fa": Row("FA fit, 5 factors, 50-D", partial(factor_race, dim=50, latent=5), 100_000, 20),
     "smoother": _smoother(4, 8, 100_000, 0, target=15),
     "smoother-gaps": _smoother(4, 8, 100_000, 0.1, target=5),
@@ -65,7 +69,8 @@ def main() -> int:
 
     table, agreed = [HEADINGS, ["---"] * len(HEADINGS)], True
     for name in options.names or ROWS:
-        cells, agrees = _measure(name, max(round(ROWS[name].rows * options.scale), 1), options.repeats)
+        rows = max(round(ROWS[name].rows * options.scale), ROWS[name].fewest_rows)
+        cells, agrees = _measure(name, rows, options.repeats)
         table.append(cells)
         agreed &= agrees
     print("\n".join(f"| {' | '.join(cells)} |" for cells in table))

@@ -26,7 +26,7 @@ def hmm_race(rows: int, states: int, dim: int) -> Race:
     graphs = gm.templates.hmm(dim, states), _by_hand(dim, states, lagged=True)
     peers = [
         em_iteration("hmmlearn", partial(_hmmlearn, data, start), ITERATIONS),
-        em_iteration("dynamax", _dynamax(data, start), ITERATIONS, tolerance=1e-4),  # its M step keeps a weak prior
+        em_iteration("dynamax", _dynamax(data, start), ITERATIONS),
     ]
     return _race(graphs, data, start, peers)
 
@@ -95,8 +95,15 @@ def _dynamax(data: np.ndarray, start: Answer):
     from dynamax.hidden_markov_model import GaussianHMM
 
     states, dim = start["y.bias"].shape
-    flat = {"initial_probs_concentration": 1 + 1e-12, "transition_matrix_concentration": 1 + 1e-12}
-    model = GaussianHMM(states, dim, emission_prior_concentration=1e-10, emission_prior_scale=1e-10, **flat)
+    model = GaussianHMM(  # with its priors as flat as it allows
+        states,
+        dim,
+        initial_probs_concentration=1 + 1e-12,
+        transition_matrix_concentration=1 + 1e-12,
+        emission_prior_concentration=1e-10,
+        emission_prior_scale=1e-10,
+        emission_prior_extra_df=0.0,
+    )
     first, properties = model.initialize(
         initial_probs=jax.numpy.asarray(start["s.initial"]),
         transition_matrix=jax.numpy.asarray(start["s.table"]),
@@ -108,7 +115,10 @@ def _dynamax(data: np.ndarray, start: Answer):
     @jax.jit
     def step(params, emissions):
         statistics, _ = jax.vmap(partial(model.e_step, params))(emissions)
-        return model.m_step(params, properties, statistics, state)[0]
+        params = model.m_step(params, properties, statistics, state)[0]
+        counts = statistics[2]["sum_w"][0, :, None, None]  # its prior still adds 2 (dim + 1) to these: undo that
+        covs = params.emissions.covs * (counts + 2 * (dim + 1)) / counts
+        return params._replace(emissions=params.emissions._replace(covs=covs))
 
     def fit(iterations: int) -> Answer:
         params = first

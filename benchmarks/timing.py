@@ -39,8 +39,8 @@ class Race:
         return [self.template, self.by_hand, *self.peers]
 
 
-def em_iteration(name: str, fit: Callable[[int], Answer], iterations: int, tolerance: float = 1e-6) -> Contender:
-    return Contender(name, lambda: fit(1 + iterations), lambda: fit(1), iterations, tolerance)
+def em_iteration(name: str, fit: Callable[[int], Answer], iterations: int) -> Contender:
+    return Contender(name, lambda: fit(1 + iterations), lambda: fit(1), iterations)
 
 
 def run_race(race: Race, repeats: int) -> tuple[dict[str, float], dict[str, float]]:

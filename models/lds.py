@@ -16,7 +16,7 @@ if __name__ == "__main__":
     from gmengine.datasets import us_growth
 
     data = us_growth()[["consumption", "income", "prices"]]
-    fit = gm.fit(graph, data)
+    fit = gm.fit(graph, data, tol=1e-5)
     ahead = gm.forecast(fit.graph, data, steps=4)
 
     print(f"{gm.explain(graph).algorithm}: log-likelihood {fit.log_likelihood:.2f}")

@@ -174,8 +174,10 @@ def test_explain(run):
 
 
 def test_demo(run):
-    baseline, *models = run("demo --json").json()["models"]
-    earlier, later = us_growth()[:-40], us_growth()[-40:]
+    facts = run("demo --json").json()
+    baseline, *models = facts["models"]
+    earlier, later = us_growth()[facts["columns"]][:-40], us_growth()[facts["columns"]][-40:]
+    assert "warnings" not in facts
     variance = earlier.var(ddof=0)
     density = -0.5 * (np.log(2 * np.pi * variance) + (later - earlier.mean()) ** 2 / variance)
     assert baseline["held_out_per_row"] == pytest.approx(density.sum(axis=1).mean())
@@ -197,8 +199,8 @@ def test_demo(run):
         ("fit hmm data.csv --noise round", "--noise must be"),
         ("fit hmm data.csv --columns price", "Did you mean 'prices'"),
         ("fit hmm data.csv --columns site", "line 2 .row 0., column 'site': 'north' is not a number"),
-        ("fit hmm stray.csv", "line 4 .row 2., column 'b': 'oops' is not a number"),
-        ("fit hmm stray.csv --columns a", "line 3 .row 1., column 'a': 'inf' is infinite"),
+        ("fit hmm stray.csv --columns b", "line 4 .row 2., column 'b': 'oops' is not a number"),
+        ("fit hmm stray.csv", "line 3 .row 1., column 'a': 'inf' is infinite"),
         ("fit hmm data.csv --out data.csv", "--out must name a folder"),
         ("fit ar.py data.csv", "takes 1 column, but there are 2"),
         ("fit broken.py data.csv", "broken.py, line 2: NameError"),

@@ -11,7 +11,7 @@ from gmengine.graph.graph import structure_of
 
 MODELS = Path(__file__).parents[1] / "models"
 SIZES = {
-    "fa": (7, 2),
+    "fa": (6, 1),
     "spca": (10, 2),
     "mog": (2, 3),
     "hmm": (1, 2),
@@ -20,7 +20,7 @@ SIZES = {
     "mixture_of_fa": (6, 1, 2),
 }
 FINDINGS = {  # a figure that each script prints, and the range in which it must lie
-    "fa": (r"gdp +(\d+)%", 80, 100),
+    "fa": (r"consumption +(\d+)%", 35, 50),
     "spca": (r"Noise variance: ([\d.]+)", 0.08, 0.1),
     "mog": (r"weight ([\d.]+)", 0.45, 0.55),
     "hmm": (r"(198\d)Q\d to", 1983, 1985),  # when the volatility of growth fell

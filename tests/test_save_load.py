@@ -90,7 +90,7 @@ def test_the_version_1_fixture_opens():
 @pytest.mark.parametrize("template", [gm.templates.hmm, gm.templates.lds])
 def test_a_fitted_graph_keeps_its_likelihood_and_columns(template, path):
     data = us_growth()[["gdp", "prices"]]
-    fitted = gm.fit(template(2, 2), data, max_iter=3, restarts=1).graph
+    fitted = gm.fit(template(2, 2), data, max_iter=3, tol=0, restarts=1).graph
     save(fitted, path)
     assert described(load(path)) == described(fitted)
     assert gm.log_likelihood(load(path), data[["prices", "gdp"]]) == gm.log_likelihood(fitted, data)

@@ -2,15 +2,12 @@
 
 import io
 import os
-import re
 import sys
 from collections.abc import Sequence
 
 from gmengine.cli.commands import app
-from gmengine.cli.output import printable
+from gmengine.cli.output import printable, with_flags
 from gmengine.errors import Error
-
-_KEYWORDS = re.compile(r"`(encoding|separator|decimal|header|latent|states|chains|max_iter|restarts|tol|seed)`")
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -32,7 +29,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
 
 def _message(error: Exception) -> str:
     if isinstance(error, Error):
-        return _KEYWORDS.sub(lambda keyword: "--" + keyword[1].replace("_", "-"), str(error))
+        return with_flags(str(error))
     if isinstance(error, MemoryError):
         return "Out of memory. Use fewer rows or a smaller model."
     if isinstance(error, OSError):

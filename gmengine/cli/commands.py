@@ -67,7 +67,9 @@ def fit(
     given = {"max_iter": max_iter, "tol": tol, "restarts": restarts}
     options = {key: value for key, value in given.items() if value is not None} | _engine_options(problem, run)
     result = fit_with_progress(problem.graph, problem.frame, report, **options)
-    algorithm = _explanation(result.graph, problem).algorithm
+    algorithm = gm.explain(
+        result.graph, problem.frame, sequence=problem.sequence, memory_limit=run.memory_limit
+    ).algorithm
     report.say(f"Algorithm: {algorithm}")
     report.say(outcome(result), "bold")
     report.facts |= {
@@ -151,13 +153,11 @@ def forecast(
     steps = _new_rows(steps, inputs, 10, "--steps")
     graph = _with_values(problem, run, report)
     keys = pd.DataFrame({"step": np.arange(1, steps + 1)})
-    future: Any = inputs
     if problem.sequence:
         names = problem.frame[problem.sequence].unique()
         keys = _beside(pd.DataFrame({problem.sequence: np.repeat(names, steps)}), pd.concat([keys] * len(names)))
-        future = inputs and [inputs] * len(names)
     with working(f"Forecasting ({COMPILING})"):
-        posterior = gm.forecast(graph, problem.frame, steps, inputs=future, **_engine_options(problem, run))
+        posterior = gm.forecast(graph, problem.frame, steps, inputs=inputs, **_engine_options(problem, run))
         observed_first = sorted(posterior, key=lambda name: not graph[name].observed)
         frame = _beside(keys, posterior.to_frame([name for name in observed_first if graph[name].kind != "input"]))
     report.facts |= {"steps": steps, "exact": posterior.exact}
@@ -225,7 +225,7 @@ def explain(
     report = Report(json)
     if data is not None:
         problem = pose(model, data, template, table, report)
-        explanation = _explanation(problem.graph, problem)
+        explanation = gm.explain(problem.graph, problem.frame, sequence=problem.sequence)
     else:
         graph = graph_from_file(model, template)
         if graph is None:
@@ -253,10 +253,6 @@ def demo(seed: Seed = 0, json: Json = False) -> None:
 
 def _engine_options(problem: Problem, run: RunOptions) -> dict[str, Any]:
     return {"sequence": problem.sequence, "seed": run.seed, "memory_limit": run.memory_limit}
-
-
-def _explanation(graph: gm.Graph, problem: Problem) -> Any:
-    return gm.explain(graph, problem.frame, sequence=problem.sequence)
 
 
 def _with_values(problem: Problem, run: RunOptions, report: Report) -> gm.Graph:

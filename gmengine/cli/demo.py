@@ -9,6 +9,7 @@ from gmengine.cli.output import Report
 from gmengine.datasets import US_GROWTH, US_GROWTH_CREDIT, us_growth
 
 HELD_OUT = 40  # the last ten years
+TOLERANCE = 1e-5  # on the gain per row; the scores are shown to three decimals
 
 
 def run_demo(seed: int, report: Report) -> None:
@@ -21,7 +22,7 @@ def run_demo(seed: int, report: Report) -> None:
 
     results = []
     for name, graph in _models(dim).items():
-        fit = fit_with_progress(graph, earlier, report, seed=seed)
+        fit = fit_with_progress(graph, earlier, report, seed=seed, tol=TOLERANCE)
         scores = np.asarray(gm.infer(fit.graph, data).row_log_likelihood)
         algorithm = gm.explain(fit.graph, data).algorithm
         report.say(f"\n{name}", "bold")

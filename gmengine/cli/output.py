@@ -22,6 +22,9 @@ from gmengine.io.files import replacing
 
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 12, 7
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
+_KEYWORD = re.compile(
+    r"`(encoding|separator|decimal|header|latent|states|chains)`|(?<=\s)`?(max_iter|memory_limit)\b=?`?"
+)
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 
 
@@ -41,7 +44,7 @@ class Report:
 
     def warn(self, text: str) -> None:
         self.facts.setdefault("warnings", []).append(text)
-        _console(stderr=True).print(Text(f"Warning: {printable(text)}", "yellow"), soft_wrap=True)
+        _console(stderr=True).print(Text(f"Warning: {printable(with_flags(text))}", "yellow"), soft_wrap=True)
 
     def show(self, headings: Sequence[object], rows: Iterable[Sequence[object]], left: int = 0) -> None:
         """A table whose first `left` columns are aligned as text."""
@@ -111,6 +114,11 @@ def defused(cell: object) -> object:
 
 def printable(text: str) -> str:
     return re.sub(r"[\x00-\x09\x0b-\x1f\x7f-\x9f]", lambda code: repr(code[0])[1:-1], text)
+
+
+def with_flags(message: str) -> str:
+    """A message from the library, with its keywords spelt as options."""
+    return _KEYWORD.sub(lambda found: "--" + (found[1] or found[2]).replace("_", "-"), message)
 
 
 def counted(count: int, noun: str) -> str:

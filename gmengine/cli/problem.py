@@ -11,7 +11,7 @@ from gmengine.cli import selection
 from gmengine.cli.model import graph_from_file, template_graph
 from gmengine.cli.options import TableOptions, TemplateOptions
 from gmengine.cli.ordering import time_order
-from gmengine.cli.output import Report, counted, working
+from gmengine.cli.output import Report, counted, with_flags, working
 from gmengine.cli.values import cell_error, cells_of, labels_in, numbers_in
 from gmengine.errors import DataError, listing
 from gmengine.graph.graph import Graph, with_columns
@@ -36,7 +36,7 @@ def pose(model: str, data: Path, template: TemplateOptions, options: TableOption
         labelled = [selection.match(node, names) for node in graph.nodes.values() if node.discrete] if graph else []
         typed = table.frame(options.decimal, text=[columns[0] for columns in labelled if columns])
     for note in table.notes:
-        report.say(note)
+        report.say(with_flags(note))
     sequence = options.sequence and selection.require(options.sequence, names, "--sequence")
     time = options.time and selection.require(options.time, names, "--time")
     chosen = selection.named(options.columns, names, "--columns")
