@@ -42,6 +42,7 @@ SAME = {
     "commented header": "# " + PLAIN,
     "group names": "Where,What,\n" + PLAIN,
     "units": PLAIN.replace("\n", "\n,m,kW\n", 1),
+    "dashes for units": PLAIN.replace("\n", "\n,-,-\n", 1),
     "empty rows": "\n" + PLAIN.replace("\n", "\n\n,,\n"),
     "empty columns": re.sub(r"(?m)^(.+?),(.+)$", r",\1,,\2,", PLAIN),
     "separator after the data": PLAIN.replace("0\n", "0,\n"),
@@ -120,6 +121,7 @@ def test_missing_spellings_are_gaps_among_numbers_and_labels_among_words(read):
 
 def test_rows_of_missing_values_keep_their_place(read):
     assert read("a,b\nNA,NA\n1,2\nNA,NA\n").isna().all(axis=1).tolist() == [True, False, True]
+    assert read("a,b\n-,-\n1,2\n-,3\n").isna().all(axis=1).tolist() == [True, False, False]
     assert read("a\n1\n\n3\n\n")["a"].isna().tolist() == [False, True, False]
 
 

@@ -67,7 +67,7 @@ def _split_header(rows: list[Record], header: bool | None, notes: list[str]) -> 
         notes.append("The table has no header, so its columns are named column1, column2, ...")
         return None, rows[first:]
     body = rows[place + 1 :]
-    if len(body) > 1 and numeric and _is_units(body[0].cells, numeric, used):
+    if len(body) > 1 and numeric and _is_units(body[0].cells, body[1:SAMPLE_ROWS], numeric):
         notes.append(f"Skipped line {body[0].line}, below the header: it holds units or remarks, and no numbers.")
         body = body[1:]
     return [" ".join(name.split()) for name in above[place].cells], body
@@ -124,14 +124,14 @@ def _is_header(row: Record, below: list[Record], numeric: list[int]) -> bool:
     return False
 
 
-def _is_units(cells: list[str], numeric: list[int], used: int) -> bool:
+def _is_units(cells: list[str], below: list[Record], numeric: list[int]) -> bool:
     if any(map(is_number, cells)) or len(cells) <= numeric[-1]:
         return False
     words = [cells[j] for j in numeric if is_word(cells[j])]
-    unlabelled_dashes = used > len(numeric) and [cell for cell in cells if cell] == ["-"] * len(numeric)
+    dashes = set(filter(None, cells)) == {"-"} and not any("-" in row.cells for row in below)  # else they are gaps
     if any(re.search(r"(?<![a-zA-Z^-])\d", word) for word in words):  # a mistyped number, unlike m2 or s^-1
         return False
-    return len(words) > 1 or any(word[0] in "([" for word in words) or unlabelled_dashes
+    return len(words) > 1 or any(word[0] in "([" for word in words) or dashes
 
 
 def _without_footer(body: list[Record], notes: list[str]) -> list[Record]:
