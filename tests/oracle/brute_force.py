@@ -147,7 +147,8 @@ def _smooth(model, sequence):
             for part in (sources.mean, sources.spread, sources.free)
         )
         mean[name], cov[name] = _mix(weights, centre[..., 0], spread @ spread.mT)
-        for row, entry in np.argwhere((np.abs(free[weights > 0]) > 1e-10).any(axis=(0, 3))):
+        rounding = 1e-10 * np.linalg.norm(form[..., unrolled.flat], axis=-1, keepdims=True)
+        for row, entry in np.argwhere((np.abs(free) > rounding)[weights > 0].any(axis=(0, 3))):
             mean[name][row, entry] = cov[name][row, entry, :] = cov[name][row, :, entry] = np.nan
             cov[name][row, entry, entry] = np.inf
     return Answer(total, probs, mean, cov, sources.margin)

@@ -83,7 +83,7 @@ def long_case(seed, rows=90):
         data = hide(model, simulate(model, [rows], rng), rng)
         data[0]["y"][rows // 2 : rows // 2 + 3, 0] = np.nan
         answer = _well_posed(brute_force.smoothed(model, data))
-        if max(np.nanmax(np.abs(mean)) for mean in answer.mean.values()) > 100:
+        if any((np.abs(mean) > 100).any() for mean in answer.mean.values()):
             raise Unsuitable
         return model, data, answer
 

@@ -25,7 +25,8 @@ def condition(seen, values, flat):
 
     Write that as r = F d + G e, with d flat and e normal, and F = U S V'. The part of r inside the range of F fixes
     V' d and has density 1 / det S. The part outside it is an ordinary Gaussian observation of e. The directions of d
-    that F does not see are left out of the integral.
+    that F does not see are left out of the integral, with volume measured in d itself: this is the limit of a prior
+    N(0, k I) as k grows, and does not depend on the order of the entries.
     """
     count, _, width = seen.shape
     normal = ~flat & (np.arange(width) > 0)
