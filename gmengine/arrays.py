@@ -2,11 +2,12 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+Array = NDArray[Any]  # float64 throughout, which numpy's own annotations do not carry through its functions
 Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
@@ -85,6 +86,11 @@ def group_masks(mask: Mask) -> Groups:
     keys = packed.view(np.dtype((np.void, packed.shape[1]))).reshape(rows)
     _, example, label = np.unique(keys, return_index=True, return_inverse=True)
     return Groups(label, example)
+
+
+def plain(array: NDArray[Any]) -> NDArray[Any]:
+    """Contiguous and writeable: the one kind of array that kernels are compiled for."""
+    return np.require(array, requirements=["C", "W"])
 
 
 def transposed(matrices: Array) -> Array:

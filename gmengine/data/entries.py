@@ -20,9 +20,8 @@ def as_array(given: Any, what: str) -> NDArray[Any]:
     """An array that keeps labels as they are and turns masked entries into missing ones."""
     if np.ma.isMaskedArray(given):
         numeric = given.dtype.kind in "fiu"
-        return np.where(
-            np.ma.getmaskarray(given), np.nan if numeric else None, given.data.astype(float if numeric else object)
-        )
+        missing: Any = np.nan if numeric else None
+        return np.where(np.ma.getmaskarray(given), missing, given.data.astype(float if numeric else object))
     if isinstance(given, np.ndarray):
         return np.asarray(given)
     if hasattr(given, "to_numpy"):
@@ -87,13 +86,18 @@ def _numbers(node: Node, entries: NDArray[Any], locate: Locate) -> Array:
     return numbers
 
 
-def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
+def _is_small(numbers: Array) -> bool:
+    """One fast pass that settles the usual case."""
     with np.errstate(over="ignore", invalid="ignore"):
-        if np.vdot(numbers, numbers) < LARGEST_VALUE**2:  # one pass settles the usual case
-            return Column(numbers, None)
+        return bool(np.vdot(numbers, numbers) < LARGEST_VALUE**2)
+
+
+def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
+    if _is_small(numbers):
+        return Column(numbers, None)
     gaps = np.isnan(numbers)
     values = np.where(gaps, 0.0, numbers)
-    if max(values.max(), -values.min()) > LARGEST_VALUE:
+    if not _is_small(values) and np.abs(values).max() > LARGEST_VALUE:
         row, entry = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
         raise DataError(
             f"Node {node.name!r} has {values[row, entry]:g} in {locate(row, entry)}. Values must be finite and "
@@ -122,7 +126,7 @@ def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
         if isinstance(value, bool) != isinstance(labels[state], bool) and state != value:
             raise DataError(
                 f"Node {node.name!r} has {value!r} in {locate(row, 0)}, which is ambiguous: it could be the label "
-                f"{labels[state]!r} or the state numbered {int(value)}. Write the labels as declared: {listing(labels)}."
+                f"{labels[state]!r} or the state numbered {int(value)}. Write them as declared: {listing(labels)}."
             )
         return state
 

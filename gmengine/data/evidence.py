@@ -28,7 +28,7 @@ class Column:
         """The rows with a gap."""
         if self.gaps is None:
             return np.zeros(len(self.values), bool)
-        return self.gaps if self.gaps.ndim == 1 else self.gaps.any(1)
+        return self.gaps if self.gaps.ndim == 1 else np.einsum("ij->i", self.gaps)  # much faster than any(1)
 
     @cached_property
     def patterns(self) -> Groups:
@@ -127,10 +127,17 @@ class Evidence:
         if family.opening in ("none", "stationary"):
             return None
         if family.name not in self._cache:
-            rows = self._given_rows(family) if family.opening == "given" else self.position < family.longest_lag
+            rows = self._given_rows(family) if family.opening == "given" else self._first_rows(family.longest_lag)
             self._cache[family.name] = rows if rows.any() else None
         opening: Mask | None = self._cache[family.name]
         return opening
+
+    def _first_rows(self, count: int) -> Mask:
+        if self.sequences > 1 or self.history:
+            return self.position < count
+        rows = np.zeros(self.rows, bool)
+        rows[:count] = True
+        return rows
 
     def _awaited_at_start(self, family: Family) -> Ints:
         return self.history.awaited[family.name] if self.history else np.full(self.sequences, family.longest_lag)
@@ -154,6 +161,8 @@ class Evidence:
         if ref.lag and family.opening == "stationary" and not self.history:
             return True
         own = self.column(Ref(ref.name))
+        if ref.name not in self.seen:
+            return True
         if own.gaps is None and not self.history:
             return False
         if continued and ref.lag and own.gaps is not None:

@@ -103,6 +103,12 @@ def _match_columns(
 ) -> dict[str, tuple[Hashable, ...]]:
     present = set(available)
     matched = {name: tuple(names) for name, node in nodes.items() if present.issuperset(names := node.entry_names())}
+    claimed = {column for name in matched for column in nodes[name].columns or ()}
+    named_alike = {
+        name for name, node in nodes.items() if not node.columns and claimed.intersection(node.entry_names())
+    }
+    nodes = {name: node for name, node in nodes.items() if name not in named_alike or node in expected}
+    matched = {name: names for name, names in matched.items() if name in nodes}
     others = tuple(name for name in available if name != sequence)
     if len(expected) == 1 and not expected[0].columns:
         node = expected[0]

@@ -32,8 +32,9 @@ class Cases:
     def __len__(self) -> int:
         return self.configurations * self.row_count
 
-    def row_of(self, case: int) -> int:
-        return int(np.arange(self.evidence.rows)[self.rows][case % self.row_count])
+    def rows_of(self, cases: Ints) -> Ints:
+        places = cases % self.row_count
+        return (self.rows.start or 0) + places if isinstance(self.rows, slice) else self.rows[places]
 
     def spread(self, by_row: Any) -> Any:
         """An array over all the evidence's rows, for each case."""

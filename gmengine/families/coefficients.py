@@ -121,9 +121,10 @@ def _solve_coupled(
         equation, unknown = problem.equation, np.full(problem.eu.shape, -1)
         for slot in problem.slots:
             own = structure.spread(numbers[slot.tie], slot.axes, equation.switches)
-            unknown[:, :, equation.coefficients[slot.key]] = own.reshape(*unknown.shape[:2], -1)
+            unknown[:, :, equation.coefficients[slot.key]] = own.reshape(*problem.eu.shape[:2], -1)
         noise = problem.regression.variants(values).noise[equation.variants]
-        if unknown.size * unknown.shape[2] * (noise.shape[1] if noise.ndim == 3 else 1) > _MOST_COUPLINGS:
+        term: tuple[Array, Array, Array]
+        if unknown.size * problem.eu.shape[2] * (noise.shape[1] if noise.ndim == 3 else 1) > _MOST_COUPLINGS:
             raise TooLargeError(
                 f"{listing(slot.key for slot in problem.slots)} have too many masked or tied entries to solve for "
                 "together. Use a 'diag' noise, or fewer constraints."

@@ -6,7 +6,7 @@ that only add to the mean share that pass, however many configurations they have
 
 import numpy as np
 
-from gmengine.arrays import LOG_2PI, Array, Ints, consecutive, diagonals, group_columns, transposed
+from gmengine.arrays import LOG_2PI, Array, Ints, consecutive, diagonals, group_columns, plain, transposed
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.regression import Moments, Regression, Variants
 from gmengine.kernels.residuals import log_densities, weighted_moments
@@ -30,7 +30,7 @@ class CompleteRows:
         known = tuple(ref for ref in family.parents if ref not in boundary)
         self.known_columns, self.adding_columns = regression.indices(known, True), regression.indices(adding)
         self.known = regression.regressors(by_row, known)
-        self.child = np.require(by_row.spread(cases.evidence.seen[family.name].values), requirements="CW")
+        self.child = plain(by_row.spread(cases.evidence.seen[family.name].values))
         self.one_hots = np.zeros((self.columns.shape[1], len(self.adding_columns)))  # (shifts, their columns of z)
         # The centre of z in each set. A switch that is also a parent sits at its state there.
         self.centres = np.zeros((len(self.columns), regression.width))
@@ -115,6 +115,6 @@ def _add_moments(
     """`regressors` are the given columns of z."""
     own = coefficients.take(columns, 2)
     zz, ez = np.zeros((len(own), len(columns), len(columns))), np.zeros(own.shape)
-    weighted_moments(regressors, child, own, np.require(weights, requirements="CW"), zz, ez, ee)
+    weighted_moments(regressors, child, own, plain(weights), zz, ez, ee)
     uu[:, columns[:, None], columns] += zz
     eu[:, :, columns] += ez

@@ -6,11 +6,12 @@ from typing import Literal
 
 import numpy as np
 
-from gmengine.arrays import LOG_2PI, Array, Groups, Ints, Mask, diagonals, group_codes, symmetric, transposed
+from gmengine.arrays import LOG_2PI, Array, Groups, Ints, Mask, diagonals, group_codes, plain, symmetric, transposed
 from gmengine.families.cases import Cases
 from gmengine.families.regression import Marginal, Moments, Regression, Variants
 from gmengine.graph.nodes import Ref
 from gmengine.kernels.batched import apply, sum_by
+from gmengine.kernels.independent import scaled_errors
 from gmengine.kernels.whiten import whiten
 from gmengine.potentials.gaussian import Belief, Potential, flat_image
 from gmengine.potentials.projection import reduce_rows
@@ -66,13 +67,11 @@ class GaussianCases:
         self.present[self.flat] = False
 
     def observed(self, groups: Groups) -> Mask:
-        rows = np.arange(self.cases.evidence.rows)[self.cases.rows][groups.example % self.cases.row_count]
-        return ~self.column.mask()[rows]
+        return ~self.column.mask()[self.cases.rows_of(groups.example)]
 
     @cached_property
     def data(self) -> Array:
-        values: Array = self.cases.spread(self.column.values)
-        return values
+        return plain(self.cases.spread(self.column.values))
 
     @cached_property
     def present_by_case(self) -> Mask | None:
@@ -93,11 +92,11 @@ class GaussianFactor:
         if layout.is_hidden:
             count, dim, _ = self.effect.shape
             self.effect = np.concatenate([self.effect, np.broadcast_to(np.eye(dim), (count, dim, dim))], axis=2)
-        self.noise = variants.noise[layout.pattern_variant]
 
     @cached_property
     def _whitened(self) -> Whitened:
-        return whitened(self.noise, self.layout.present)
+        noise = self.variants.noise[self.layout.pattern_variant]
+        return whitened(noise if noise.ndim == 3 else noise[:, None] * np.eye(noise.shape[1]), self.layout.present)
 
     def _by_variant(self, matrices: Array, vectors: Array) -> Array:
         groups = self.layout.by_variant
@@ -113,24 +112,45 @@ class GaussianFactor:
 
     def potential(self, log_scale: Array, keep_zeros: bool) -> Potential:
         """The rows `whitener @ e = 0`. Their normaliser is added to `log_scale`."""
-        layout, patterns, targets = self.layout, self.layout.patterns, self._minus_offset()
-        if self.noise.ndim == 3:
-            noise = self._whitened
-            log_scale += noise.log_scale[patterns.label]
-            matrix = noise.whitener @ self.effect[layout.pattern_variant]
-            return Potential(matrix, noise.exact, apply(noise.whitener, patterns.label, targets), patterns)
+        layout, patterns, variant = self.layout, self.layout.patterns, self.layout.pattern_variant
+        if layout.regression.diagonal and not layout.is_hidden:
+            return self._independent_rows(log_scale, keep_zeros)
+        noise = self._whitened
+        _add_by_pattern(log_scale, noise.log_scale, patterns)
+        matrix = noise.whitener @ self.effect[variant]
+        if layout.is_hidden and len(layout.known_columns) == 1:  # nothing in its equation comes from the data
+            constants = (noise.whitener @ self.variants.coefficients[variant, :, :1])[:, :, 0]
+            return Potential(matrix, noise.exact, np.zeros((len(log_scale), 0)), patterns, constants)
+        return Potential(matrix, noise.exact, apply(noise.whitener, patterns.label, self._minus_offset()), patterns)
+
+    def _independent_rows(self, log_scale: Array, keep_zeros: bool) -> Potential:
+        """The same for a diagonal noise, with no matrix of the node's dimension squared."""
+        layout, patterns, variant = self.layout, self.layout.patterns, self.layout.pattern_variant
         zero = self.variants.noise == 0
         variances = np.where(zero, 1.0, self.variants.noise)
         precision_root, normaliser = variances**-0.5, np.where(zero, 0.0, (LOG_2PI + np.log(variances)) / -2)
-        log_scale += np.einsum("gi,gi->g", layout.present, normaliser[layout.pattern_variant])[patterns.label]
-        targets *= precision_root[layout.variant[:1] if len(layout.by_variant) == 1 else layout.variant]
-        if layout.present_by_case is not None:
-            targets *= layout.present_by_case
-        matrices, exact = precision_root[:, :, None] * self.effect, zero[layout.pattern_variant] & layout.present
-        _, rows, size = matrices.shape
+        own = variant[:1] if len(layout.by_variant) == 1 else variant
+        present = layout.present.astype(float)
+        _add_by_pattern(log_scale, np.einsum("gi,gi->g", present, normaliser[own]), patterns)
+        present *= precision_root[own]
+        columns = np.ascontiguousarray(transposed(self.variants.coefficients[:, :, layout.known_columns]))
+        exact, (_, rows, size) = zero[own] & layout.present, self.effect.shape
+
+        def targets(cases: Ints, bases: Array | None) -> tuple[Array, Array]:
+            errors, squares = np.empty((len(cases), rows if bases is None else size)), np.empty(len(cases))
+            bases = np.zeros((0, 0, 0)) if bases is None else np.ascontiguousarray(bases)
+            data = layout.known, layout.data, layout.variant
+            scaled_errors(cases, *data, columns, patterns.label, present, bases, errors, squares)
+            return errors, squares
+
         if size and rows > max(_TALL, 2 * size) and not keep_zeros and not exact.any():
-            return reduce_rows(matrices, layout.pattern_variant, layout.present, patterns, targets, log_scale)
-        return Potential(matrices[layout.pattern_variant] * layout.present[:, :, None], exact, targets, patterns)
+            matrices = precision_root[:, :, None] * self.effect
+            return reduce_rows(matrices, variant, layout.present, patterns, targets, log_scale)
+        errors, squares = targets(np.arange(len(log_scale)), None)
+        if not size and not exact.any():
+            log_scale -= squares / 2
+            return Potential(np.zeros((len(patterns), 0, 0)), exact[:, :0], errors[:, :0], patterns)
+        return Potential(self.effect[variant] * present[:, :, None], exact, errors, patterns)
 
     def _residuals(self, belief: Belief) -> tuple[Array, Array]:
         """E[e] in each case: as it would be if the gaps held zeros, and as it is."""
@@ -139,7 +159,7 @@ class GaussianFactor:
         raw -= self._minus_offset()
         if layout.present_by_case is None:
             return raw, raw
-        if self.noise.ndim == 2:
+        if layout.regression.diagonal:
             return raw, raw * layout.present_by_case
         return raw, apply(self._whitened.fill, layout.patterns.label, raw)
 
@@ -171,7 +191,7 @@ class GaussianFactor:
         """The finite and the infinite part for a node that is not in the tree. Observed entries are not meaningful."""
         layout = self.layout
         pattern = layout.patterns.label[belief.classes.example]
-        effect, own = self.effect[layout.pattern_variant[pattern]], self.noise[pattern]
+        effect, own = self.effect[layout.pattern_variant[pattern]], self.variants.noise[layout.pattern_variant[pattern]]
         identity = np.eye(effect.shape[1]) if detail == "cov" else np.ones(effect.shape[1])
         if own.ndim == 3:
             effect, own = effect - self._whitened.fill[pattern] @ effect, symmetric(self._whitened.leftover[pattern])
@@ -216,8 +236,8 @@ class GaussianFactor:
         moments.uu[:, hidden[:, None], hidden] += cov[:, :parents, :parents]
         if layout.present_by_case is None or layout.is_hidden:
             cross = self.effect @ cov
-            scatter = (cross * self.effect).sum(2) if self.noise.ndim == 2 else cross @ transposed(self.effect)
-        elif self.noise.ndim == 3:
+            scatter = (cross * self.effect).sum(2) if layout.regression.diagonal else cross @ transposed(self.effect)
+        elif not layout.regression.diagonal:
             effect = self._whitened.fill @ self.effect[variant]
             by_pattern = effect @ covs
             cross = total(by_pattern)
@@ -233,6 +253,10 @@ class GaussianFactor:
             scatter = (cross * self.effect).sum(2) + total(counts[:, None] * ~layout.present) * self.variants.noise
         moments.eu[:, :, hidden] += cross[:, :, :parents]
         moments.ee[:] += scatter
+
+
+def _add_by_pattern(log_scale: Array, constants: Array, patterns: Groups) -> None:
+    log_scale += constants[0] if len(patterns) == 1 else constants[patterns.label]
 
 
 def mean_moments(

@@ -83,7 +83,7 @@ def declare_covariance(key: str, dim: int, given: Any) -> Declared:
         form, value = _in_form(key, dim, written, param.form if param else None)
     tail = (dim,) * FORM_AXES[form]
     value = checked_value(key, "covariance", tail, value)
-    return Declared("covariance", tail, value, param is not None, param and _mask(key, param), form, param)
+    return Declared("covariance", tail, value, param is not None, _mask(key, param) if param else None, form, param)
 
 
 def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Array | None:

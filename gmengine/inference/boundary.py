@@ -48,7 +48,7 @@ def _sequence(cases: Cases, held: int) -> Ints:
 def first_discrete_message(part: DiscretePart, evidence: Evidence, pieces: Sequence[Piece]) -> Array:
     """Logarithms, `(sequences, joint states of the interface)`."""
     cases = first_cases(evidence, part.incoming)
-    message, covered = np.zeros(len(cases)), set()
+    message, covered = np.zeros(len(cases)), set[Ref]()
     for piece in pieces:
         if isinstance(piece, DiscretePiece) and set(piece.variables) & set(part.interface):
             states = cases.configuration(as_incoming(evidence, piece.variables))

@@ -88,7 +88,7 @@ class GaussianRun:
                         engine.tree, cases, engine.layouts(block), self.variants, first, self.keep
                     )
                 except NoDensity as failure:
-                    raise self._no_density(cases.row_of(failure.case)) from None
+                    raise self._no_density(int(cases.rows_of(np.array(failure.case)))) from None
                 if engine.retained:
                     self._propagations[block] = propagation
             yield propagation

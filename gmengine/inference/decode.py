@@ -15,6 +15,7 @@ from gmengine.inference.discrete import Goal
 from gmengine.inference.engine import Densities, Engine, Run, impossible
 from gmengine.inference.first_rows import best_with_past_summed
 from gmengine.inference.queries import check_options
+from gmengine.inference.stationary import checked_values
 from gmengine.kernels.contractions import BEST
 from gmengine.planning.cost import DEFAULT_MEMORY_LIMIT
 
@@ -35,7 +36,7 @@ def decode(
     """
     check_options(method, seed)
     structure = structure_of(graph)
-    values, evidence = structure.values(), read_evidence(structure, data, sequence)
+    values, evidence = checked_values(structure), read_evidence(structure, data, sequence)
     gappy = {name for name in structure.nodes if name not in evidence.seen or evidence.seen[name].gaps is not None}
     wanted = [
         name

@@ -17,6 +17,7 @@ from gmengine.inference.discrete import Goal
 from gmengine.inference.engine import Run
 from gmengine.inference.posterior import Answers, Posterior
 from gmengine.inference.queries import RunAnswers, check_options
+from gmengine.inference.stationary import checked_values
 from gmengine.inference.stream import Stream
 from gmengine.planning.cost import DEFAULT_MEMORY_LIMIT, require_size
 
@@ -40,7 +41,7 @@ def forecast(
     if not is_whole(steps) or steps < 1:
         raise Error(f"steps must be a whole number of at least 1, not {steps!r}.")
     structure = structure_of(graph)
-    stream, past = Stream(structure.values(), memory_limit), read_evidence(structure, data, sequence)
+    stream, past = Stream(checked_values(structure), memory_limit), read_evidence(structure, data, sequence)
     require_size(structure, int(steps) * past.sequences, memory_limit)
     future = replace(read_inputs(structure, inputs, [steps] * past.sequences, sequence, past.ids), columns=past.columns)
     linked = [name for name, family in structure.families.items() if family.longest_lag or family.node.per_sequence]

@@ -12,6 +12,7 @@ from gmengine.graph.nodes import is_whole
 from gmengine.inference.discrete import Goal
 from gmengine.inference.engine import Engine, Run
 from gmengine.inference.posterior import Posterior
+from gmengine.inference.stationary import checked_values
 from gmengine.planning.cost import DEFAULT_MEMORY_LIMIT
 
 METHODS = ("auto", "exact")
@@ -33,7 +34,7 @@ def infer(
     if mode not in ("smooth", "filter"):
         raise Error(f"mode must be 'smooth' or 'filter', not {mode!r}.")
     structure = structure_of(graph)
-    values, evidence = structure.values(), read_evidence(structure, data, sequence, copy=True)
+    values, evidence = checked_values(structure), read_evidence(structure, data, sequence, copy=True)
     goal = Goal.SMOOTH if mode == "smooth" else Goal.FILTER
     run = Run(Engine.of(evidence, memory_limit, marginals=True), values, goal).require_possible()
     return Posterior(RunAnswers(run, memory_limit), evidence, run.log_likelihood)
@@ -51,7 +52,7 @@ def log_likelihood(
     """The log probability or density of the data; `-inf` if they are impossible."""
     check_options(method, seed)
     structure = structure_of(graph)
-    values, evidence = structure.values(), read_evidence(structure, data, sequence)
+    values, evidence = checked_values(structure), read_evidence(structure, data, sequence)
     return Run(Engine.of(evidence, memory_limit), values, Goal.LIKELIHOOD).log_likelihood
 
 

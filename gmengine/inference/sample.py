@@ -127,7 +127,8 @@ class _Sampler:
     def _draw_discrete(self, families: list[Family], with_past: bool) -> None:
         evidence, number = self.evidence, {family.name: number for number, family in enumerate(families)}
         states = np.zeros((self.rows[-1] + 1, len(families)), np.int64)
-        tables, starts, links = [], [], []
+        tables: list[Array] = []
+        starts, links = [], []
         for family in families:
             own, column = Tables(self.structure, family), evidence.column(Ref(family.name))
             unset = -1
@@ -148,9 +149,10 @@ class _Sampler:
                 past.variables, np.unravel_index(joint, self.structure.sizes(past.variables)), strict=True
             ):
                 states[self.before_start(ref), number[ref.name]] = state
+        uniforms = self.random.random((evidence.rows, len(families)))
         draw_states(
             self.rows, np.concatenate(tables), np.column_stack(starts), np.array(links, np.int64).reshape(-1, 4),
-            np.array([family.node.dim for family in families]), self.random.random((evidence.rows, len(families))), states,
+            np.array([family.node.dim for family in families]), uniforms, states,
         )  # fmt: skip
         drawn = {name: Column(states[self.rows, column], None) for name, column in number.items()}
         self.evidence = evidence.with_columns(drawn)

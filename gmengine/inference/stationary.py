@@ -14,7 +14,7 @@ from gmengine.families.gaussian import whitened
 from gmengine.families.regression import Regression
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure, Values
-from gmengine.inference.boundary import DiscretePiece, GaussianPiece
+from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece
 from gmengine.inference.gaussian_tree import Propagation
 from gmengine.kernels.batched import sum_by
 from gmengine.planning.plan import Part, Plan
@@ -55,6 +55,9 @@ class Past:
     def names(self) -> tuple[str, ...]:
         return tuple(family.name for family in self.families)
 
+    def piece(self, values: Values) -> Piece:
+        raise NotImplementedError
+
 
 Kind = TypeVar("Kind", bound=Past)
 
@@ -65,6 +68,15 @@ def pasts_among(structure: Structure, nodes: frozenset[str], kind: type[Kind]) -
     early = {ref for ref in early if structure.nodes[ref.name].discrete == (kind is DiscretePast)}
     groups = (structure.sorted_refs(ref for ref in early if ref.name in group) for group in structure.stationary_groups)
     return [kind(structure, variables) for variables in groups if variables]
+
+
+def checked_values(structure: Structure) -> Values:
+    """The graph's values, with every long-run distribution known to exist, whether or not the data bear on it."""
+    values = structure.values()
+    for kind in (DiscretePast, GaussianPast) if structure.stationary_groups else ():
+        for past in pasts_among(structure, frozenset(structure.nodes), kind):
+            past.piece(values)
+    return values
 
 
 def pasts_of(plan: Plan, part: Part, kind: type[Kind]) -> list[Kind]:

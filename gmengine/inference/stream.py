@@ -22,6 +22,7 @@ from gmengine.inference.discrete import Goal
 from gmengine.inference.engine import Engine, Run
 from gmengine.inference.posterior import Posterior
 from gmengine.inference.queries import RunAnswers
+from gmengine.inference.stationary import checked_values
 from gmengine.planning.cost import DEFAULT_MEMORY_LIMIT, require_exact
 from gmengine.planning.plan import Plan, make_plan
 from gmengine.planning.visibility import Visibility
@@ -129,7 +130,7 @@ class Filter:
 
     def __init__(self, graph: Graph, *, memory_limit: float = DEFAULT_MEMORY_LIMIT) -> None:
         self._structure = structure_of(graph)
-        self._stream = Stream(self._structure.values(), memory_limit)
+        self._stream = Stream(checked_values(self._structure), memory_limit)
         self.log_likelihood = 0.0  # of all rows so far
         self.rows = 0
 

@@ -2,25 +2,25 @@
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, transposed
+from gmengine.arrays import Array, Ints, plain, transposed
 from gmengine.kernels.jit import kernel
-from gmengine.kernels.simd import add_scaled
+from gmengine.kernels.simd import add_scaled, combine
 
 
 def apply(matrices: Array, which: Ints, vectors: Array) -> Array:
     """`matrices[which[n]] @ vectors[n]` for every n."""
     if len(matrices) == 1:
         return vectors * matrices[0].T if vectors.shape[1] == 1 else vectors @ matrices[0].T
-    result = np.zeros((len(vectors), matrices.shape[1]))
-    _apply(np.array(transposed(matrices), order="C"), which, np.require(vectors, requirements="CW"), result)
+    result = np.empty((len(vectors), matrices.shape[1]))
+    _apply(np.array(transposed(matrices), order="C"), which, plain(vectors), result)
     return result
 
 
 def sum_by(which: Ints, groups: int, weights: Array, items: Array) -> Array:
     """The sum of `weights[n] * items[n]` within each group."""
     sums = np.zeros((groups, *items.shape[1:]))
-    flat = np.require(items, requirements="CW").reshape(len(items), -1)
-    _sum_by(which, np.require(weights, requirements="CW"), flat, sums.reshape(groups, -1))
+    flat = plain(items).reshape(len(items), -1)
+    _sum_by(which, plain(weights), flat, sums.reshape(groups, -1))
     return sums
 
 
@@ -28,8 +28,7 @@ def sum_by(which: Ints, groups: int, weights: Array, items: Array) -> Array:
 def _apply(columns: Array, which: Ints, vectors: Array, result: Array) -> None:
     _, width, height = columns.shape
     for n in range(len(vectors)):
-        for j in range(width):
-            add_scaled(result, n * height, vectors[n, j], columns, (which[n] * width + j) * height, height)
+        combine(result, n * height, height, vectors, n * width, width, columns, which[n] * width * height, height)
 
 
 @kernel
@@ -37,3 +36,12 @@ def _sum_by(which: Ints, weights: Array, items: Array, sums: Array) -> None:
     size = items.shape[1]
     for n in range(len(items)):
         add_scaled(sums, which[n] * size, weights[n], items, n * size, size)
+
+
+@kernel
+def place(matrices: Array, which: Ints, first_row: int, columns: Ints, result: Array) -> None:
+    """result[n, first_row:, columns] = matrices[which[n]]"""
+    for n in range(len(result)):
+        for i in range(matrices.shape[1]):
+            for j in range(len(columns)):
+                result[n, first_row + i, columns[j]] = matrices[which[n], i, j]

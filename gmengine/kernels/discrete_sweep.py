@@ -14,7 +14,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.contractions import BEST, SCALED, add_logs, contract
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import NARROW, get, power_of_two, put, repeat, store
+from gmengine.kernels.simd import fill, get, power_of_two, put
 
 # In row t a table starts at BASE + STRIDE * t, plus picks[t, PICK] if PICK >= 0. Its derivative starts at ADJOINT,
 # plus the same pick.
@@ -107,7 +107,7 @@ def distribute(
                     table, other = steps[step, side], steps[step, 3 - side]
                     role, target, weight = tables[table, ROLE], tables[table, ADJOINT], one
                     if role != PARAMETER:
-                        _fill(adjoints, target, tables[table, SIZE], zero)
+                        fill(adjoints, target, zero, tables[table, SIZE])
                     elif len(weights):
                         target += at[table] - tables[table, BASE]
                         weight = weights[t] if scaled else math.log(weights[t])
@@ -205,23 +205,13 @@ def _locate(tables: Ints, picks: Ints, sequence: int, t: int, is_first: bool, at
 
 
 @helper
-def _fill(array: Array, start: int, count: int, value: float) -> None:
-    if count < NARROW:
-        for i in range(NARROW - 1):
-            put(array, start + min(i, count - 1), value)
-    else:
-        for i in range(0, count, NARROW):
-            store(array, start + min(i, count - NARROW), repeat(value))
-
-
-@helper
 def _run(
     semiring: int, steps: Ints, count: int, loops: Ints, tables: Ints, at: Ints, counters: Ints, values: Array
 ) -> None:
     zero, one = (0.0, 1.0) if semiring == SCALED else (-math.inf, 0.0)
     for step in range(count):
         result, left, right = at[steps[step, 0]], at[steps[step, 1]], at[steps[step, 2]]
-        _fill(values, result, tables[steps[step, 0], SIZE], zero)
+        fill(values, result, zero, tables[steps[step, 0], SIZE])
         first, last = steps[step, 3], steps[step, 4]
         contract(semiring, loops, first, last, counters, one, values, result, 1, values, left, 2, values, right, 3)
 

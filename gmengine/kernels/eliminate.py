@@ -10,9 +10,10 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask
 from gmengine.kernels.jit import helper, kernel, settled
-from gmengine.kernels.simd import NARROW, add_scaled, load, padded, repeat, store
+from gmengine.kernels.simd import NARROW, add_scaled, combine, copy, dot, fill, get, load, padded, put, repeat, store
 
 _CHUNK = 128  # cases that ride along with one factorisation
+_MOST_MAPPED = 64  # rows; a map of more costs more to apply than the rotations do
 _NEGLIGIBLE = 1e-13  # in an exact row, a term this small beside the largest is rounding error
 
 _NOISY, _EXACT, _USED = 0, 1, 2
@@ -22,7 +23,8 @@ _NOISY, _EXACT, _USED = 0, 1, 2
 def eliminate(
     matrices: Array,  # (patterns, rows, frontal + separator)
     exact: Mask,  # (patterns, rows)
-    targets: Array,  # (cases, rows)  the right-hand sides
+    targets: Array,  # (cases, varying)  the right-hand sides of the first rows
+    constants: Array,  # (patterns, rows - varying)  those of the others
     cases: Ints,  # the cases, ordered by pattern
     bounds: Ints,  # (patterns + 1,)
     scales: Array,  # (frontal + separator,)  rough sizes of the variables, so that units do not choose pivots
@@ -39,62 +41,98 @@ def eliminate(
 ) -> int:
     """Split a potential into `frontal = gain @ separator + offset + noise @ ε` and a potential on the separator.
 
-    Outputs start at zero. Returns a case whose exact rows are dependent, so that it has no density, or -1.
+    Returns a case whose exact rows are dependent, so that it has no density, or -1.
     """
     patterns, rows, size = matrices.shape
     frontal, separator = gain.shape[1], gain.shape[2]
-    storage = np.zeros(rows * padded(size + _CHUNK))
+    varying = targets.shape[1]
+    storage = np.zeros(rows * padded(size + _CHUNK + 1))
+    # For each right-hand side: the offset, the separator's targets, then the misfit of each row that is left over.
+    results, mapped = np.zeros((_CHUNK + 1, size + rows)), np.zeros(size + rows)
     kinds, pivot_row, columns = np.empty(rows, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     largest = np.empty(rows)
     for p in range(patterns):
-        for first in range(bounds[p], bounds[p + 1], _CHUNK):
-            count = min(_CHUNK, bounds[p + 1] - first)
+        # Many cases share a linear map, found from unit targets. A few ride along with the factorisation.
+        by_map = varying <= _MOST_MAPPED and bounds[p + 1] - bounds[p] > 2 * varying + 2
+        chunk = bounds[p + 1] - bounds[p] if by_map else _CHUNK
+        for first in range(bounds[p], bounds[p + 1], chunk):
+            last = min(first + chunk, bounds[p + 1])
+            count = varying + 1 if by_map else last - first
             width = padded(size + count)
             work = storage[: rows * width].reshape(rows, width)
             for i in range(rows):
                 kinds[i], largest[i] = _EXACT if exact[p, i] else _NOISY, 0.0
-                for j in range(size):
-                    work[i, j] = matrices[p, i, j]
+                fill(work, i * width + size, 0.0, width - size)
+                copy(work, i * width, matrices, (p * rows + i) * size, size)
+                for j in range(size if exact[p, i] else 0):
                     largest[i] = max(largest[i], abs(work[i, j]) * scales[j])
-                for j in range(size + count, width):
-                    work[i, j] = 0.0
-            for n in range(count):
-                case = cases[first + n]
-                for i in range(rows):
-                    work[i, size + n] = targets[case, i]
+                if by_map:
+                    work[i, size + min(i, varying)] = 1.0 if i < varying else constants[p, i - varying]
+                for n in range(0 if by_map else count):
+                    work[i, size + n] = targets[cases[first + n], i] if i < varying else constants[p, i - varying]
             for low, high in ((0, frontal), (frontal, size)):
-                _triangularise(work, kinds, largest, scales, keep_zeros, low, high, pivot_row, columns)
+                if low == high:
+                    continue
+                if low < frontal or keep_zeros or not _fits_as_it_is(kinds, pivot_row, frontal):
+                    _triangularise(work, kinds, largest, scales, keep_zeros, low, high, pivot_row, columns)
 
             constant = 0.0
             for place in range(frontal):
                 j = columns[frontal - 1 - place]
-                order[p, place], flat[p, place], i = j, pivot_row[j] < 0, pivot_row[j]
-                for c in range(frontal):
-                    noise[p, j, c] = 1.0 if c == place and (i < 0 or not exact[p, i]) else 0.0
+                i = pivot_row[j]
+                order[p, place], flat[p, place] = j, i < 0
+                fill(noise, (p * frontal + j) * frontal, 0.0, frontal)
+                noise[p, j, place] = 1.0 if i < 0 or not exact[p, i] else 0.0
                 if i >= 0:
                     constant += (0.0 if exact[p, i] else LOG_2PI / 2) - math.log(abs(work[i, j]))
                     _back_substitute(work, noise[p], order[p], pivot_row, place, size, keep_zeros)
-                    for c in range(separator):
-                        gain[p, j, c] = -work[i, frontal + c]
-                    for n in range(count):
-                        offset[cases[first + n], j] = work[i, size + n]
+                for c in range(separator):
+                    gain[p, j, c] = -work[i, frontal + c] if i >= 0 else 0.0
             for j in range(separator):
                 i = pivot_row[frontal + j]
-                if i >= 0:
-                    rest_exact[p, j] = exact[p, i]
-                    for c in range(separator):
-                        rest[p, j, c] = work[i, frontal + c]
+                rest_exact[p, j] = i >= 0 and exact[p, i]
+                for c in range(separator):
+                    rest[p, j, c] = work[i, frontal + c] if i >= 0 else 0.0
+            outputs = size
+            for j in range(size):
+                for n in range(count):
+                    results[n, j] = work[pivot_row[j], size + n] if pivot_row[j] >= 0 else 0.0
+            for i in range(rows):
+                if kinds[i] == _EXACT:
+                    return int(cases[first])
+                if kinds[i] == _NOISY:
                     for n in range(count):
-                        rest_targets[cases[first + n], j] = work[i, size + n]
-            for n in range(count):
-                misfit = 0.0
-                for i in range(rows):
-                    if kinds[i] == _NOISY:
-                        misfit += work[i, size + n] ** 2
-                    elif kinds[i] == _EXACT:
-                        return int(cases[first])
-                log_scale[cases[first + n]] += constant - misfit / 2
+                        results[n, outputs] = work[i, size + n]
+                    outputs += 1
+
+            for n in range(last - first):
+                case = cases[first + n]
+                if by_map:
+                    combine(mapped, 0, outputs, targets, case * varying, varying, results, 0, size + rows)
+                    add_scaled(mapped, 0, 1.0, results, varying * (size + rows), outputs)
+                else:
+                    copy(mapped, 0, results, n * (size + rows), outputs)
+                copy(offset, case * frontal, mapped, 0, frontal)
+                copy(rest_targets, case * separator, mapped, frontal, separator)
+                log_scale[case] += constant - dot(mapped, size, mapped, size, outputs - size) / 2
     return -1
+
+
+@helper
+def _fits_as_it_is(kinds: Ints, pivot_row: Ints, frontal: int) -> bool:
+    """If the rows that are left are noisy and no more than the separator's entries, make them its potential."""
+    left = 0
+    for kind in kinds:
+        left += len(pivot_row) + 1 if kind == _EXACT else kind == _NOISY
+    if frontal + left > len(pivot_row):
+        return False
+    for j in range(frontal, len(pivot_row)):
+        pivot_row[j] = -1
+    for i in range(len(kinds)):
+        if kinds[i] == _NOISY:
+            left -= 1
+            kinds[i], pivot_row[frontal + left] = _USED, i
+    return True
 
 
 @helper
@@ -154,7 +192,8 @@ def _subtract_row(work: Array, target: int, factor: float, source: int, careful:
 @helper
 def _rotate(work: Array, top: int, bottom: int, column: int, careful: int) -> None:
     """Zero `work[bottom, column]` against row `top`. Both rows are zero before that column."""
-    width, a, b = work.shape[1], work[top, column], work[bottom, column]
+    width = work.shape[1]
+    a, b = get(work, top * width + column), get(work, bottom * width + column)
     length = math.sqrt(a * a + b * b)
     if not 1e-140 < length < 1e140:
         length = math.hypot(a, b)
@@ -171,7 +210,7 @@ def _rotate(work: Array, top: int, bottom: int, column: int, careful: int) -> No
         upper, lower = load(work, top * width + j), load(work, bottom * width + j)
         store(work, top * width + j, cosines * upper + sines * lower)
         store(work, bottom * width + j, cosines * lower - sines * upper)
-    work[bottom, column] = 0.0
+    put(work, bottom * width + column, 0.0)
 
 
 @helper
@@ -185,7 +224,9 @@ def _back_substitute(
         other = order[earlier]
         factor = work[i, other]
         if factor != 0:
-            for c in range(earlier + 1):
+            if not keep_zeros:
+                add_scaled(noise, j * len(noise), -factor, noise, other * len(noise), earlier + 1)
+            for c in range(earlier + 1 if keep_zeros else 0):
                 change = factor * noise[other, c]
                 noise[j, c] = settled(noise[j, c] - change, abs(change))
             if pivot_row[other] >= 0:

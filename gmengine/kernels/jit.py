@@ -1,13 +1,25 @@
 """How kernels are compiled: lazily, cached on disk, without the GIL, and with NaN and infinity respected."""
 
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}, "no_cfunc_wrapper": True}
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+    "no_rewrites": True,
+}
+
+# numba notices a change only in a kernel's own file. With this in its name, a change in a helper's counts too.
+_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
 # A difference this small, beside the terms that made it, is a zero with rounding error on it.
 CANCELLED = 1e-11
@@ -15,6 +27,7 @@ CANCELLED = 1e-11
 
 def kernel(function: Function) -> Function:
     """An entry point, called from Python."""
+    function.__qualname__ += f"_{_SOURCES:08x}"
     compile_with: Any = numba.njit
     try:
         return cast(Function, compile_with(cache=True, **_OPTIONS)(function))
@@ -24,8 +37,8 @@ def kernel(function: Function) -> Function:
 
 def helper(function: Function) -> Function:
     """A piece of a kernel. It cannot allocate, and in return passing arrays to it costs no reference counting."""
-    compile_with: Any = numba.njit
-    return cast(Function, compile_with(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    # Unlike njit, this does not compile again for every literal argument.
+    return cast(Function, register_jitable(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
 
 
 @helper

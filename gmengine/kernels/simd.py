@@ -38,6 +38,7 @@ class _LanesModel(models.PrimitiveModel):
 
 
 def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, lanes: Lanes) -> Any:
+    builder.function.attributes.add("optsize")  # stops LLVM unrolling loops that are short and already vectorised
     data = context.make_array(array_type)(context, builder, array).data
     return builder.bitcast(builder.gep(data, [offset]), lanes.llvm.as_pointer())
 
@@ -48,7 +49,7 @@ def _loader(count: int) -> Any:
     @intrinsic
     def load(_: Any, array: Any, offset: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, array, *arguments, lanes), align=8)
+            return builder.load(_address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
 
         return lanes(array, types.int64), generate
 
@@ -76,7 +77,7 @@ repeat, repeat_wide = _repeater(NARROW), _repeater(WIDE)
 @intrinsic
 def _store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, *arguments[:2], lanes), align=8)
+        builder.store(arguments[2], _address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
 
     return types.none(array, types.int64, lanes), generate
 
@@ -185,6 +186,56 @@ def dot(left: Array, left_start: int, right: Array, right_start: int, count: int
         if i + tail < count:
             result += get(left, left_start + i + tail) * get(right, right_start + i + tail)
     return result
+
+
+@helper
+def combine(
+    target: Array, at: int, count: int, weights: Array, first: int, terms: int, rows: Array, start: int, stride: int
+) -> None:
+    """target[at:][:count] = Σ_j weights[first + j] * rows[start + j * stride:][:count], summed in registers"""
+    i, last = 0, count - NARROW  # the last lanes may overlap those before
+    while count - i > NARROW:
+        second, third, fourth = min(i + NARROW, last), min(i + 2 * NARROW, last), min(i + 3 * NARROW, last)
+        a = b = c = d = repeat(0.0)
+        for j in range(terms):
+            weight, row = repeat(get(weights, first + j)), start + j * stride
+            a, b = a + weight * load(rows, row + i), b + weight * load(rows, row + second)
+            c, d = c + weight * load(rows, row + third), d + weight * load(rows, row + fourth)
+        store(target, at + i, a)
+        store(target, at + second, b)
+        store(target, at + third, c)
+        store(target, at + fourth, d)
+        i += WIDE
+    if i < count and count >= NARROW:
+        a = repeat(0.0)
+        for j in range(terms):
+            a = a + repeat(get(weights, first + j)) * load(rows, start + j * stride + last)
+        store(target, at + last, a)
+    for entry in range(count if count < NARROW else 0):
+        value = 0.0
+        for j in range(terms):
+            value += get(weights, first + j) * get(rows, start + j * stride + entry)
+        put(target, at + entry, value)
+
+
+@helper
+def copy(target: Array, at: int, source: Array, start: int, count: int) -> None:
+    if count >= NARROW:
+        for i in range(0, count, NARROW):
+            store(target, at + min(i, count - NARROW), load(source, start + min(i, count - NARROW)))
+    else:
+        for i in range(count):
+            put(target, at + i, get(source, start + i))
+
+
+@helper
+def fill(target: Array, at: int, value: float, count: int) -> None:
+    if count >= NARROW:
+        for i in range(0, count, NARROW):
+            store(target, at + min(i, count - NARROW), repeat(value))
+    else:
+        for i in range(count):
+            put(target, at + i, value)
 
 
 @helper

@@ -71,7 +71,8 @@ def floors_reached(climb: Climb) -> list[str]:
             where = [] if not slot.axes else [_states(structure, slot.axes, index) for index in np.argwhere(low)[:5]]
             notes.append(
                 f"{tie!r} reached its variance floor{' for ' * bool(where)}{'; '.join(where)}. The fit is degenerate "
-                "there (a constant or duplicated column, repeated values, or too few rows), so its likelihood is arbitrary."
+                "there (a constant or duplicated column, repeated values, or too few rows), "
+                "so its likelihood is arbitrary."
             )
     return notes
 

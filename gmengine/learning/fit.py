@@ -46,7 +46,8 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "not converged"
-        return f"<Fit to {self.n_rows} rows: log-likelihood {self.log_likelihood:.6f}, {state} after {len(self.history) - 1} iterations>"
+        state += f" after {len(self.history) - 1} iterations"
+        return f"<Fit to {self.n_rows} rows: log-likelihood {self.log_likelihood:.6f}, {state}>"
 
 
 @dataclass(frozen=True)

@@ -41,7 +41,7 @@ class Maximiser:
     def step(self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask]) -> Values:
         """New values that raise the expected log-likelihood. The `pinned` entries are left for the caller."""
         movable = {tie: self.structure.slots[tie].free & ~mask for tie, mask in pinned.items()}
-        new = self.coefficients(values, statistics, movable)
+        new: Values = self.coefficients(values, statistics, movable)
         scatters = self.scatters(statistics, values, new)
         updates = {}
         for tie, slots in self.structure.ties.items():

@@ -72,7 +72,9 @@ def _neutral(structure: Structure, slot: Slot, scales: Mapping[str, Scale]) -> A
         is_offset = len(slot.tail) == 1 and len(structure.ties.get(slot.tie, ())) == 1
         return np.broadcast_to(scale.mean if is_offset else 0.0, slot.shape)
     variances = scale.step**2
-    return np.broadcast_to({"full": np.diag, "diag": np.array}.get(slot.form or "", np.mean)(variances), slot.shape)
+    if slot.form == "spherical":
+        return np.broadcast_to(variances.mean(), slot.shape)
+    return np.broadcast_to(np.diag(variances) if slot.form == "full" else variances, slot.shape)
 
 
 def _statistics(maximiser: Maximiser, complete: Evidence, given: Evidence, values: Values) -> Statistics:

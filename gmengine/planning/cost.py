@@ -107,7 +107,8 @@ def _discrete(plan: Plan, part: DiscretePart) -> Cost:
     tables = sum(4 * states((*family.parents, Ref(family.name))) for family in part.families)
     if stored > 2 * working:
         scope = max(per_row, key=states)
-        largest = f"a table of {in_figures(states(scope))} joint states of {_names(scope) or 'no node'} in each of {rows:,} rows"
+        largest = f"a table of {in_figures(states(scope))} joint states of {_names(scope) or 'no node'}"
+        largest += f" in each of {rows:,} rows"
     else:
         scope = plan.structure.sorted_refs(max(cliques, key=states))
         largest = f"a clique of {in_figures(states(scope))} joint states of {_names(scope)}"

@@ -193,7 +193,7 @@ class _Planner:
         variables = self.structure.sorted_refs([*kept, *(ref for scope in scopes for ref in scope)])
         if not variables:
             return None
-        # Among equals, Gaussian children go before their parents: a noiseless node is then solved from its own equation.
+        # Among equals, Gaussian children go before their parents: a noiseless node is then solved by its own equation.
         priority = {ref: place if tables else -place for place, ref in enumerate(variables)}
         size = dict(zip(variables, self.structure.sizes(variables), strict=True))
         return junction_tree(scopes, priority, size, kept=kept, tables=tables)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, plain, symmetric, transposed
 from gmengine.kernels import eliminate as elimination
-from gmengine.kernels.batched import apply
+from gmengine.kernels.batched import apply, place
 
 
 class NoDensity(Exception):
@@ -23,8 +23,9 @@ class Potential:
 
     matrix: Array  # (patterns, rows, size)
     exact: Mask  # (patterns, rows)
-    targets: Array  # (cases, rows)
+    targets: Array  # (cases, varying)  of the first rows
     patterns: Groups
+    constants: Array | None = None  # (patterns, rows - varying)  the targets of the others, if there are any
 
 
 @dataclass(frozen=True)
@@ -66,13 +67,20 @@ def multiply(potentials: Sequence[tuple[Potential, Ints]], size: int, cases: int
     patterns = Groups.one(cases)
     for potential, _ in potentials:
         patterns = patterns.refine(potential.patterns)
-    heights = [potential.exact.shape[1] for potential, _ in potentials]
-    matrix, exact = np.zeros((len(patterns), sum(heights), size)), np.zeros((len(patterns), sum(heights)), bool)
-    for (potential, columns), rows in zip(potentials, consecutive(heights), strict=True):
+    potentials = sorted(potentials, key=lambda item: item[0].constants is not None)  # each is wholly one or the other
+    spans = consecutive([0, *(potential.exact.shape[1] for potential, _ in potentials)])
+    matrix, exact = np.zeros((len(patterns), spans[-1].stop, size)), np.empty((len(patterns), spans[-1].stop), bool)
+    targets, constants = [], [np.zeros((len(patterns), 0))]
+    for (potential, columns), rows in zip(potentials, spans[1:], strict=True):
         own = potential.patterns.label[patterns.example]
-        matrix[:, rows, columns], exact[:, rows] = potential.matrix[own], potential.exact[own]
-    targets = [potential.targets for potential, _ in potentials] or [np.zeros((cases, 0))]
-    return Potential(matrix, exact, targets[0] if len(targets) == 1 else np.hstack(targets), patterns)
+        place(plain(potential.matrix), own, rows.start, columns, matrix)
+        exact[:, rows] = potential.exact[own]
+        if potential.constants is None:
+            targets.append(potential.targets)
+        else:
+            constants.append(potential.constants[own])
+    varying = targets[0] if len(targets) == 1 else np.hstack([np.zeros((cases, 0)), *targets])
+    return Potential(matrix, exact, varying, patterns, np.hstack(constants))
 
 
 def eliminate(
@@ -82,24 +90,26 @@ def eliminate(
     patterns, (count, _, size), cases = potential.patterns, potential.matrix.shape, len(log_scale)
     separator = size - frontal
     given = Conditional(
-        np.zeros((count, frontal, separator)),
-        np.zeros((cases, frontal)),
-        np.zeros((count, frontal, frontal)),
-        np.zeros((count, frontal), bool),
-        np.zeros((count, frontal), np.int64),
+        np.empty((count, frontal, separator)),
+        np.empty((cases, frontal)),
+        np.empty((count, frontal, frontal)),
+        np.empty((count, frontal), bool),
+        np.empty((count, frontal), np.int64),
         patterns,
     )
     rest = Potential(
-        np.zeros((count, separator, separator)),
-        np.zeros((count, separator), bool),
-        np.zeros((cases, separator)),
+        np.empty((count, separator, separator)),
+        np.empty((count, separator), bool),
+        np.empty((cases, separator)),
         patterns,
     )
-    inputs = (np.require(array, requirements="CW") for array in (potential.matrix, potential.exact, potential.targets))
-    matrix, exact, targets = inputs
+    constants = np.zeros((count, 0)) if potential.constants is None else potential.constants
+    matrix, exact, targets = map(plain, (potential.matrix, potential.exact, potential.targets))
+    scales = np.ones(size) if scales is None else scales
     failed = elimination.eliminate(
-        matrix, exact, targets, *patterns.sorted(), np.ones(size) if scales is None else scales, keep_zeros,
-        given.gain, given.noise, given.flat, given.order, given.offset, rest.matrix, rest.exact, rest.targets, log_scale,
+        matrix, exact, targets, constants, *patterns.sorted(), scales, keep_zeros,
+        given.gain, given.noise, given.flat, given.order, given.offset,
+        rest.matrix, rest.exact, rest.targets, log_scale,
     )  # fmt: skip
     if failed >= 0:
         raise NoDensity(failed)

@@ -54,22 +54,16 @@ def collect(
     keep: bool,
 ) -> Filtered:
     """Filter. The interface is the conditional's frontal entries, then the `copies` of entries of the one before."""
-    patterns, fresh, size = conditional.gain.shape
+    _, fresh, size = conditional.gain.shape
     kept = len(log_scale) if keep else 0
-    order = np.hstack([conditional.order, np.broadcast_to(np.arange(fresh, size), (patterns, size - fresh))])
-    rows = (np.arange(patterns)[:, None], conditional.order)
-    maps, noise = np.zeros((patterns, size, 2 * size)), np.zeros((patterns, size, size))
-    maps[:, :, :size], maps[:, :, size : size + fresh] = transposed(evidence.matrix), transposed(conditional.gain[rows])
-    maps[:, copies, np.arange(size + fresh, 2 * size)] = 1.0
-    noise[:, :fresh, :fresh] = conditional.noise[rows]
-    noise_flat = np.hstack([conditional.flat, np.zeros((patterns, size - fresh), bool)])
     last = first.take(np.arange(len(first.mean)))
     # A record is written only until the steady state, and memory that is never written costs nothing.
     step, records = np.empty(kept, np.int64), np.empty((kept, 3, size, size))
-    record_flat, means = np.empty((kept, 2, size), bool), np.empty((kept, 2, size))
+    record_flat, means = np.empty((kept, 2, size), bool), np.empty((kept, 2 * size))
     failed, determined = gaussian_sweep.collect(
-        starts, conditional.patterns.label, maps, evidence.exact, noise, noise_flat, images, np.ascontiguousarray(order),
-        evidence.targets, conditional.offset, last.mean, last.factor, last.flat,
+        starts, conditional.patterns.label, evidence.matrix, evidence.exact, evidence.targets,
+        conditional.gain, conditional.noise, conditional.flat, conditional.order, conditional.offset, copies, images,
+        last.mean, last.factor, last.flat,
         log_scale, step, records, record_flat, means,
     )  # fmt: skip
     if failed >= 0:
@@ -79,7 +73,7 @@ def collect(
 
 def distribute(filtered: Filtered, smooth: bool, with_previous: bool, with_flat: bool) -> Belief:
     """Each row's belief in its new interface entries and, `with_previous`, the whole interface before it."""
-    (rows, _, carried), fresh = filtered.means.shape, filtered.fresh
+    rows, carried, fresh = len(filtered.step), filtered.first.mean.shape[1], filtered.fresh
     size, sequences = fresh + carried * with_previous, len(filtered.starts) - 1
     after = Message(
         np.zeros((sequences, carried)), np.tile(np.eye(carried), (sequences, 1, 1)), filtered.last.flat.copy()

@@ -52,7 +52,9 @@ def compile_program(
     for table in pending:
         for variable in layouts[table]:
             holders[variable].add(table)
-    steps, loops, axes, axis_ranges, working_sizes = [], [], [], [], []
+    steps, axis_ranges, working_sizes = [], [], []
+    loops: list[tuple[int, ...]] = []
+    axes: list[tuple[int, ...]] = []
 
     def combine(left: int, right: int) -> int:
         """Multiply two tables, and sum out every variable that nothing else needs."""

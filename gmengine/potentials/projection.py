@@ -3,63 +3,56 @@
 This is what keeps a wide observation cheap: no matrix with two long sides is formed.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from gmengine.arrays import Array, Groups, Ints, Mask, group_codes
+from gmengine.kernels.batched import apply
 from gmengine.kernels.whiten import solve_normal_equations
 from gmengine.potentials.gaussian import Potential, eliminate
 
-# The normal equations are formed in an orthonormal basis, so a pivot is the share of a direction's information that
-# the present rows hold. Below this they would lose digits.
-_SMALLEST_PIVOT = 1e-3
+# For some cases: their targets (zero in absent rows), or the products of those with the given basis of their
+# variant; and their sums of squared targets.
+Targets = Callable[[Ints, Array | None], tuple[Array, Array]]
+
+# The work is done in an orthonormal basis, so a pivot is the share of a direction's information that the present
+# rows hold, and a misfit a share of the squared targets. Below this share, a slower way keeps all the digits.
+_SMALLEST_SHARE = 1e-3
+_BLOCK_ENTRIES = 65_536
 
 
 def reduce_rows(
-    matrices: Array, source: Ints, present: Mask, patterns: Groups, targets: Array, log_scale: Array
+    matrices: Array, variant: Ints, present: Mask, patterns: Groups, targets: Targets, log_scale: Array
 ) -> Potential:
-    """Pattern g has the noisy rows of `matrices[source[g]]` that are `present[g]`. Absent targets must be zero."""
-    size = matrices.shape[2]
-    square, reduced = np.empty((len(patterns), size, size)), np.empty((len(targets), size))
-    sound = np.empty(len(patterns), bool)
-    by_source = group_codes(source[patterns.label])
-    for cases, example in zip(by_source.members(), by_source.example, strict=True):
-        number = source[patterns.label[example]]
-        own = source == number
-        which = (np.cumsum(own) - 1)[patterns.label[cases]]
-        square[own], reduced[cases], misfit, sound[own] = _project(
-            matrices[number], present[own], which, targets[cases]
-        )
-        log_scale[cases] -= np.where(sound[own][which], misfit / 2, 0.0)
-    if not sound.all():
-        cases = np.flatnonzero(~sound[patterns.label])
-        rows, change = matrices[source[~sound]] * present[~sound, :, None], np.zeros(len(cases))
-        tall = Potential(rows, np.zeros(rows.shape[:2], bool), targets[cases], group_codes(patterns.label[cases]))
-        _, rest = eliminate(tall, 0, change)
-        square[~sound], reduced[cases] = rest.matrix, rest.targets
-        log_scale[cases] += change
-    return Potential(square, np.zeros((len(patterns), size), bool), reduced, patterns)
-
-
-def _project(matrix: Array, present: Mask, which: Ints, targets: Array) -> tuple[Array, Array, Array, Mask]:
-    """Returns each pattern's square matrix, each case's targets and left-over squared misfit, and which patterns
-    were well enough conditioned for this."""
-    basis, triangle = np.linalg.qr(matrix)
-    size, complete = matrix.shape[1], bool(present.all())
-    projections = targets @ basis
-    if complete:
-        square, sound, solutions = np.tile(triangle, (len(present), 1, 1)), np.ones(len(present), bool), projections
+    """Pattern g has the noisy rows of `matrices[variant[g]]` that are `present[g]`."""
+    (_, rows, size), label = matrices.shape, patterns.label
+    bases, triangles = np.linalg.qr(matrices)
+    reduced, squares = targets(np.arange(len(label)), bases)
+    if present.all():
+        square, sound, solutions = triangles[variant], np.ones(len(patterns), bool), reduced
     else:
-        grams = (present @ (basis[:, :, None] * basis[:, None, :]).reshape(len(basis), -1)).reshape(-1, size, size)
-        sound, solutions = np.empty(len(present), bool), np.zeros_like(projections)
-        solve_normal_equations(grams, _SMALLEST_PIVOT, sound, which, projections, solutions)
-        square = (grams.reshape(-1, size) @ triangle).reshape(grams.shape)
-    misfit = np.empty(len(targets))
-    step = max(1, 32_768 // len(basis))
-    for first in range(0, len(targets), step):  # explicit residuals: |y|² - |projection|² would cancel
-        block = slice(first, first + step)
-        residuals = solutions[block] @ basis.T
-        residuals -= targets[block]
-        if not complete:
-            residuals *= present[which[block]]
+        square, sound, solutions = np.empty((len(patterns), size, size)), np.empty(len(patterns), bool), reduced.copy()
+        by_variant = group_codes(variant)
+        members = list(zip(by_variant.members(), variant[by_variant.example], strict=True))
+        for own, number in members:
+            products = (bases[number, :, :, None] * bases[number, :, None, :]).reshape(rows, -1)
+            square[own] = (present[own] @ products).reshape(-1, size, size)
+        solve_normal_equations(square, _SMALLEST_SHARE, sound, label, reduced, solutions)
+        for own, number in members:
+            square[own] = (square[own].reshape(-1, size) @ triangles[number]).reshape(-1, size, size)
+    misfit = squares - np.einsum("ij,ij->i", reduced, reduced)
+    close, step = np.flatnonzero(misfit < _SMALLEST_SHARE * squares), max(1, _BLOCK_ENTRIES // rows)
+    for block in (close[first : first + step] for first in range(0, len(close), step)):
+        residuals = (
+            apply(bases, variant[label[block]], solutions[block]) * present[label[block]] - targets(block, None)[0]
+        )
         misfit[block] = np.einsum("ij,ij->i", residuals, residuals)
-    return square, projections, misfit, sound
+    if not sound.all():
+        cases = np.flatnonzero(~sound[label])
+        tall, change = matrices[variant[~sound]] * present[~sound, :, None], np.zeros(len(cases))
+        exact = np.zeros(tall.shape[:2], bool)
+        _, rest = eliminate(Potential(tall, exact, targets(cases, None)[0], group_codes(label[cases])), 0, change)
+        square[~sound], reduced[cases], misfit[cases] = rest.matrix, rest.targets, -2 * change
+    log_scale -= misfit / 2
+    return Potential(square, np.zeros((len(patterns), size), bool), reduced, patterns)
