@@ -1,14 +1,17 @@
 """Reading within a size limit and writing atomically, with errors that name the file."""
 
+import gzip
+import io
 import os
 import shutil
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TextIO
 
-from gmengine.errors import Error
+from gmengine.errors import Error, GraphError, TooLargeError
 
 PathLike = str | os.PathLike[str]
 
@@ -21,7 +24,7 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def read_bytes(path: Path, limit: int, error: type[Error]) -> bytes:
+def read_bytes(path: Path, limit: int, error: type[Error], too_large: type[Error] | None = None) -> bytes:
     blocks = []
     try:
         size = path.stat().st_size
@@ -36,8 +39,40 @@ def read_bytes(path: Path, limit: int, error: type[Error]) -> bytes:
     except OSError as cause:
         raise error(f"Cannot read {str(path)!r}: {cause.strerror}.") from None
     if size > limit:
-        raise error(f"{str(path)!r} is larger than the limit of {limit:,} bytes for this kind of file.")
+        raise (too_large or error)(f"{str(path)!r} is larger than the limit of {limit:,} bytes for this kind of file.")
     return b"".join(blocks)
+
+
+def format_suffix(path: Path) -> str:
+    """The suffix that names the format, before any `.gz`."""
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def read_unpacked(path: Path, limit: int) -> bytes:
+    """A graph's file, within `limit` both packed and unpacked. Browsers unpack files and keep their names, so it is
+    the content that says whether it is gzipped."""
+    content = read_bytes(path, limit, GraphError, too_large=TooLargeError)
+    if not content.startswith(b"\x1f\x8b"):
+        return content
+    blocks, size = [], 0
+    try:
+        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
+            while size <= limit and (block := file.read(_BLOCK)):
+                blocks.append(block)
+                size += len(block)
+    except (OSError, EOFError, zlib.error) as cause:
+        raise GraphError(f"{str(path)!r} is a damaged gzip file ({cause}). Fetch or pack it again.") from None
+    if size > limit:
+        raise TooLargeError(f"{str(path)!r} unpacks to more than the limit of {limit:,} bytes for this kind of file.")
+    return b"".join(blocks)
+
+
+def write_packed(path: Path, content: bytes) -> None:
+    """Replace the file, gzipped if its name ends in `.gz`. The same content always gives the same bytes."""
+    if path.suffix.lower() == ".gz":
+        content = gzip.compress(content, compresslevel=6, mtime=0)
+    with replacing(path) as file:
+        file.buffer.write(content)
 
 
 @contextmanager

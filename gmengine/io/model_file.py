@@ -1,14 +1,15 @@
-"""`save` and `load`: a graph in a versioned JSON file. docs/files.md specifies the format."""
+"""`save` and `load`: a graph in a versioned JSON file, which docs/files.md specifies, or in a network file."""
 
 import json
 from pathlib import Path
 from typing import Any
 
-from gmengine.errors import Error, GraphError
+from gmengine.errors import Error, GraphError, listing
 from gmengine.graph.graph import Graph, structure_of
-from gmengine.io.files import PathLike, as_path, read_bytes, replacing
+from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
 from gmengine.io.model_reader import graph_from
 from gmengine.io.model_writer import node_records
+from gmengine.io.networks import NETWORK_FORMATS, load_network, save_network
 
 FORMAT = "gmengine"
 VERSION = 1
@@ -16,20 +17,39 @@ MAX_MODEL_BYTES = 1_000_000_000
 
 
 def save(graph: Graph, path: PathLike) -> None:
-    """Write the graph to a `.json` file, exactly. An existing file is replaced only by a complete one."""
+    """Write the graph, exactly, in the format that the suffix names. A file is replaced only by a complete one.
+
+    `.json` holds any graph. `.bif`, `.xml` (XMLBIF) and `.net` (Hugin) hold the values of a discrete Bayesian network.
+    A further `.gz` packs the file.
+    """
     structure_of(graph)
-    file_path = _json_path(path)
+    file_path = as_path(path)
+    if _is_network(file_path):
+        save_network(graph, file_path)
+        return
     text = _laid_out({"format": FORMAT, "version": VERSION, "nodes": node_records(graph)}) + "\n"
-    if len(text.encode(errors="backslashreplace")) > MAX_MODEL_BYTES:
+    content = text.encode(errors="backslashreplace")
+    if len(content) > MAX_MODEL_BYTES:
         raise Error(f"The saved graph would pass the limit of {MAX_MODEL_BYTES:,} bytes. Use a 'diag' noise.")
-    with replacing(file_path) as file:
-        file.write(text)
+    write_packed(file_path, content)
 
 
-def load(path: PathLike) -> Graph:
-    """The graph in a file that `save` wrote. It passes the checks of any declaration, and no code is run."""
-    file_path = _json_path(path)
-    name, content = repr(str(file_path)), read_bytes(file_path, MAX_MODEL_BYTES, GraphError)
+def load(path: PathLike, *, learn: bool = False, encoding: str | None = None) -> Graph:
+    """The graph in a `.json`, `.bif`, `.xml` or `.net` file, maybe `.gz`. It is checked, and no code is run.
+
+    A network's tables are fixed, or with `learn=True` learnt by `fit` from the file's values. Its `encoding` is
+    detected unless given.
+    """
+    file_path = as_path(path)
+    if _is_network(file_path):
+        return load_network(file_path, learn=learn, encoding=encoding)
+    if learn or encoding:
+        raise Error("`learn` and `encoding` are for network files: a '.json' file itself says both. Leave them out.")
+    return _load_json(file_path)
+
+
+def _load_json(path: Path) -> Graph:
+    name, content = repr(str(path)), read_unpacked(path, MAX_MODEL_BYTES)
     remedy = "Restore the file, or save the graph again."
     try:
         document = json.loads(content, object_pairs_hook=_without_repeats)
@@ -51,14 +71,14 @@ def load(path: PathLike) -> Graph:
         raise type(cause)(f"{name} is damaged. {cause}") from None
 
 
-def _json_path(path: PathLike) -> Path:
-    file_path = as_path(path)
-    if file_path.suffix.lower() != ".json":
+def _is_network(path: Path) -> bool:
+    suffix = format_suffix(path)
+    if suffix != ".json" and suffix not in NETWORK_FORMATS:
         raise Error(
-            f"Graphs are saved and loaded as '.json' files, and {str(file_path)!r} is not one. "
-            "Other formats (.bif, .xml, .net, .gz) are not supported yet."
+            f"The suffix of {str(path)!r} names no format of a graph. Use '.json', or for a discrete Bayesian network "
+            f"one of {listing(NETWORK_FORMATS)}; each may be followed by '.gz'."
         )
-    return file_path
+    return suffix in NETWORK_FORMATS
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

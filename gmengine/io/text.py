@@ -37,7 +37,7 @@ def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     for pattern, name in _OTHER_FORMATS.items():
         if re.match(pattern, content):
             raise _unsupported(name)
-    text = _decode(content, encoding or _marked_encoding(content) or _guessed_encoding(content, notes))
+    text = decode(content, encoding or marked_encoding(content) or guessed_encoding(content, notes))
     text = text.replace("\ufeff", "").replace("\0", "").removesuffix("\x1a")
     head = text[:_SAMPLE]
     if len(re.findall(r"[\x01-\x08\x0e-\x1a]", head)) > len(head) / 50:
@@ -52,7 +52,7 @@ def _unsupported(name: str) -> DataError:
     return DataError(f"It is {name}, and only delimited text (CSV, TSV) is supported so far. Save the table as CSV.")
 
 
-def _decode(content: bytes, encoding: str) -> str:
+def decode(content: bytes, encoding: str) -> str:
     try:
         return content.decode(encoding)
     except UnicodeDecodeError as cause:
@@ -65,7 +65,7 @@ def _decode(content: bytes, encoding: str) -> str:
         raise DataError(f"There is no text encoding {encoding!r}. Give one such as 'utf-8' or 'cp1252'.") from None
 
 
-def _marked_encoding(content: bytes) -> str | None:
+def marked_encoding(content: bytes) -> str | None:
     for mark, encoding in _MARKS:
         if content.startswith(mark):
             return encoding
@@ -76,7 +76,7 @@ def _marked_encoding(content: bytes) -> str | None:
     return None
 
 
-def _guessed_encoding(content: bytes, notes: list[str]) -> str:
+def guessed_encoding(content: bytes, notes: list[str]) -> str:
     if content.isascii():
         return "utf-8"
     as_utf8 = content.decode("utf-8", "replace")
