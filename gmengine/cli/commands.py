@@ -63,7 +63,7 @@ def fit(
     With --out, it writes model.json and posterior.csv.
     """
     report = Report(run.json, run.out)
-    problem = pose(model, data, template, table, report)
+    problem = pose(model, data, template, table, report, learn=True)
     given = {"max_iter": max_iter, "tol": tol, "restarts": restarts}
     options = {key: value for key, value in given.items() if value is not None} | _engine_options(problem, run)
     result = fit_with_progress(problem.graph, problem.frame, report, **options)

@@ -4,20 +4,24 @@ import inspect
 import runpy
 import sys
 import traceback
+import warnings
 from contextlib import redirect_stdout
 from dataclasses import asdict
 from pathlib import Path
 
 from gmengine import templates
 from gmengine.cli.options import TemplateOptions
+from gmengine.cli.output import printable
 from gmengine.errors import Error, GraphError, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.params import FORM_AXES
 from gmengine.io import load
+from gmengine.io.files import format_suffix
+from gmengine.io.networks import NETWORK_FORMATS
 
 
-def graph_from_file(model: str, options: TemplateOptions) -> Graph | None:
-    """The graph in a Python or JSON file, or None where `model` names a template."""
+def graph_from_file(model: str, options: TemplateOptions, *, learn: bool = False) -> Graph | None:
+    """The graph in a file, or None where `model` names a template. `learn` frees the tables of a network file."""
     path = Path(model)
     if model in templates.TEMPLATES or not (path.suffix or path.exists() or path.name != model):
         _refuse_options(model, options, set(inspect.signature(templates.by_name(model)).parameters))
@@ -27,7 +31,7 @@ def graph_from_file(model: str, options: TemplateOptions) -> Graph | None:
         path /= "model.json"  # a folder that `fit --out` wrote
     if path.suffix.lower() in (".csv", ".tsv", ".txt"):
         raise Error(f"{model!r} looks like data. The model comes first: gmengine COMMAND MODEL DATA.")
-    return _run(path) if path.suffix.lower() == ".py" else load(path)
+    return _run(path) if path.suffix.lower() == ".py" else _load(path, learn and format_suffix(path) in NETWORK_FORMATS)
 
 
 def template_graph(name: str, dim: int, inputs: int, options: TemplateOptions) -> tuple[Graph, str]:
@@ -51,6 +55,14 @@ def _refuse_options(model: str, options: TemplateOptions, accepted: set[str]) ->
             own = ", ".join(f"--{name}" for name in asdict(options) if name in accepted)
             reason = f"which takes {own}" if own else "since a model file sets its own sizes"
             raise Error(f"--{key} does not apply to {model!r}, {reason}.")
+
+
+def _load(path: Path, learn: bool) -> Graph:
+    with warnings.catch_warnings(record=True, action="always", category=UnicodeWarning) as caught:
+        graph = load(path, learn=learn)
+    for warning in caught or ():
+        print(f"Warning: {printable(str(warning.message))}", file=sys.stderr)
+    return graph
 
 
 def _run(path: Path) -> Graph:

@@ -28,8 +28,10 @@ class Problem:
     keys: pd.DataFrame  # the columns that identify each row in a result
 
 
-def pose(model: str, data: Path, template: TemplateOptions, options: TableOptions, report: Report) -> Problem:
-    graph = graph_from_file(model, template)
+def pose(
+    model: str, data: Path, template: TemplateOptions, options: TableOptions, report: Report, *, learn: bool = False
+) -> Problem:
+    graph = graph_from_file(model, template, learn=learn)
     with working("Reading the table"):
         table = read_text_table(data, encoding=options.encoding, separator=options.separator, header=options.header)
         names = table.layout.names

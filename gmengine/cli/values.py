@@ -1,6 +1,7 @@
 """A column's values as its node takes them, or an error that points at the cell."""
 
 import unicodedata
+from collections import Counter
 from collections.abc import Hashable, Sequence
 
 import numpy as np
@@ -46,13 +47,20 @@ def labels_in(table: TextTable, name: str, node: Node) -> np.ndarray:
         text = unicodedata.normalize("NFC", str(label))
         spelt |= {str(defused(text)): label, text: label}
     by_value: dict[object, Hashable] = {label: label for label in node.states if isinstance(label, int | float)}
-    truth = {"true": True, "false": False}
+    # Labels may be text that pandas or Excel has respelt: "1" as 1.0 in a column with gaps, or "true" as TRUE.
+    values = {label: _value(label) for label in node.states if isinstance(label, str)}
+    uses = Counter(values.values())
+    by_value = {value: label for label, value in values.items() if value is not None and uses[value] == 1} | by_value
     for cell in dict.fromkeys(cells):
         if cell in spelt:
             continue
-        value = truth.get(cell.lower(), number(cell.replace(",", "."), "."))
+        value = _value(cell)
         if value not in by_value and not is_missing(cell):
             fault = f"is not a state of {node.name!r}. Its states are {listing(node.states)}."
             raise cell_error(table, name, cells.index(cell), fault)
         spelt[cell] = by_value.get(value)
     return np.fromiter((spelt[cell] for cell in cells), object, len(cells))
+
+
+def _value(text: str) -> float | None:
+    return {"true": True, "false": False}.get(text.lower(), number(text.replace(",", "."), "."))
