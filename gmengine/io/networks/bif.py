@@ -29,7 +29,6 @@ _COMMENT = r"(?<!:)//"  # but not in an address
 _PROPERTY = re.compile(rf"((?:{STRING}|\{{[^;{{}}]*+\}}|[^;{{}}])*+);")
 _NOTE = re.compile(rf'\s*{NOTE_PREFIX}(\w+)\s*=\s*"(.*)"\s*')
 _SIZE = re.compile(r"\s*+\[\s*+([0-9]{1,18})\s*+\]")
-_PIECE = re.compile(rf'(?:{STRING}|[^,"])++')
 _TWO_ROWS = re.compile(r'\A[^")]*+\)\s*+[.\d][-+.\deE\s,]*+\(')
 _BAR = re.compile(rf"({STRING})|\|")
 _BARE = re.compile(r"(?!.*/[/*])[\w<>=+\-./*%?!&#@$^~]+")
@@ -50,7 +49,7 @@ def read(text: str) -> Network:
     blocks = []
     while not scanner.at_end():
         line = scanner.line
-        match scanner.keyword("network", "variable", "probability"):
+        match scanner.keyword("network", "variable", "probability", in_braces=False):
             case "network":
                 scanner.up_to("{")
                 while not scanner.take("}"):
@@ -98,7 +97,8 @@ def _property(scanner: Scanner) -> dict[str, str]:
 
 
 def _phrases(text: str, line: int) -> list[str]:
-    return [" ".join(items(piece, line)) for piece in _PIECE.findall(text) if piece.strip()]
+    """The items of a list, where bare ones may hold spaces."""
+    return items(text, line) if '"' in text else [piece.strip() for piece in text.split(",") if piece.strip()]
 
 
 def _labels(text: str, count: int | None, line: int) -> list[str]:
@@ -112,7 +112,9 @@ def _labels(text: str, count: int | None, line: int) -> list[str]:
 
 
 def _variable(scanner: Scanner, line: int) -> Variable:
-    name = " ".join(items(scanner.up_to("{"), line))
+    name, *others = _phrases(scanner.up_to("{"), line) or [""]
+    if others or "\n" in name:
+        raise fault(line, "a variable has more than one name. Give it one, and then its '{'.")
     states: list[str] | None = None
     notes: dict[str, str] = {}
     while not scanner.take("}"):

@@ -27,8 +27,8 @@ def network_text(content: bytes, encoding: str | None) -> tuple[str, str | None]
     except UnicodeDecodeError as cause:
         raise fault(
             _with_line_feeds(content[: cause.start].decode(encoding, "replace")).count("\n") + 1,
-            f"the byte {content[cause.start]:#04x} is not valid in {encoding}. Save the file as UTF-8, or name its "
-            "`encoding`.",
+            f"the byte {content[cause.start]:#04x} is not valid in {encoding}. Save the file as UTF-8, or give gm.load "
+            "its encoding.",
         ) from None
     except (LookupError, UnicodeError, TypeError):
         raise GraphError(f"since there is no text encoding {encoding!r}. Give one such as 'cp1252'.") from None

@@ -44,7 +44,7 @@ def load_network(path: Path, *, learn: bool, encoding: str | None) -> Graph:
     if guess and (doubtful := next((word for word in words if not word.isascii()), None)):
         warnings.warn(
             f"{str(path)!r} is not UTF-8, so it was read as {guess}. If {doubtful!r} looks wrong, save the file as "
-            "UTF-8 or name its `encoding`.",
+            "UTF-8 or give gm.load its encoding.",
             UnicodeWarning,
             stacklevel=3,
         )

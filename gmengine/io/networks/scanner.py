@@ -7,7 +7,7 @@ from gmengine.io.networks.record import fault
 
 # Some writers escape quotes and others end strings in a backslash, so `\"` is an escape only if the string then ends
 # well. A string may span lines only as the last thing in a statement: an unclosed quote is thus found on its line.
-STRING = r'(?>"[^"\\\n]*+(?:\\.[^"\\\n]*+){0,1000}+"(?![^\s;,(){}|"%/])|"[^"\n]*+"|"[^"]*+"(?=\s*+;))'
+STRING = r'(?>(?<!\\)"(?:[^"\\\n]++|\\.)*+"(?![^\s;,(){}|"%/])|"[^"\n]*+"|"[^"]*+"(?=\s*+;))'
 
 _STRING = re.compile(STRING)
 _SPACE = re.compile(r"\s*+")
@@ -65,11 +65,11 @@ class Scanner:
         line, string = self.line, self.match(_STRING)
         return items(string[0], line)[0] if string else self.word("a name")
 
-    def keyword(self, *keywords: str) -> str:
+    def keyword(self, *keywords: str, in_braces: bool = True) -> str:
         """One of these words, in any letter case."""
         found = None if self.at_end() else _WORD.match(self._text, self._position)
         if not found or found[0].lower() not in keywords:
-            raise self.unexpected(" or ".join(map(repr, keywords)))
+            raise self.unexpected(" or ".join(map(repr, [*keywords, "}"] if in_braces else keywords)))
         self._position = found.end()
         return found[0].lower()
 

@@ -75,7 +75,7 @@ class _Reader:
 
     def parse(self, text: str) -> None:
         try:
-            self._parser.Parse(text, True)
+            self._parser.Parse(text, bool(text))  # an empty file is reported as having no variables
         except expat.ExpatError as cause:
             inside = (
                 f", inside the <{self._open[-1].tag.upper():.40}> of line {self._open[-1].line}" if self._open else ""
