@@ -5,14 +5,15 @@ from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeEr
 from gmengine.graph.graph import Graph
 from gmengine.graph.nodes import Node
 from gmengine.graph.params import Param, diag
-from gmengine.inference.decode import decode
-from gmengine.inference.forecast import forecast
-from gmengine.inference.posterior import NodePosterior, Posterior
-from gmengine.inference.queries import infer, log_likelihood
-from gmengine.inference.sample import sample
-from gmengine.inference.stream import Filter
 from gmengine.io import load, read_table, save
 from gmengine.learning.fit import Fit, Progress, fit
+from gmengine.planning.request import Tuning
+from gmengine.queries.decode import decode
+from gmengine.queries.forecast import forecast
+from gmengine.queries.infer import infer, log_likelihood
+from gmengine.queries.posterior import NodePosterior, Posterior
+from gmengine.queries.sample import sample
+from gmengine.queries.stream import Filter
 from gmengine.views.explain import Explanation, explain
 
 __all__ = [
@@ -30,6 +31,7 @@ __all__ = [
     "Posterior",
     "Progress",
     "TooLargeError",
+    "Tuning",
     "decode",
     "diag",
     "explain",

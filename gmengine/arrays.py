@@ -1,5 +1,6 @@
 """Array types, and the grouping of rows that lets equal rows share one computation."""
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,6 +14,7 @@ Mask = NDArray[np.bool_]
 
 LOG_2PI = float(np.log(2 * np.pi))
 _DENSE_CODES = 1 << 20
+_HUGE_PAGE = 1 << 21  # bytes
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Groups:
     @staticmethod
     def one(items: int) -> "Groups":
         return Groups(np.zeros(items, np.int64), np.zeros(1, np.int64))
+
+    @staticmethod
+    def each(items: int) -> "Groups":
+        return Groups(np.arange(items), np.arange(items))
 
     def members(self) -> Iterator[Ints | slice]:
         """The items of each group in turn."""
@@ -88,9 +94,24 @@ def group_masks(mask: Mask) -> Groups:
     return Groups(label, example)
 
 
+def large_empty(*shape: int) -> Array:
+    """`np.empty`, but a large one starts on a huge page: the first touch of small pages costs more than most passes."""
+    size, page = math.prod(shape), _HUGE_PAGE // 8
+    if size < page // 4:
+        return np.empty(shape)
+    block = np.empty(size + 2 * page)
+    start = -block.ctypes.data % _HUGE_PAGE // 8
+    return block[start : start + size].reshape(shape)
+
+
 def plain(array: NDArray[Any]) -> NDArray[Any]:
     """Contiguous and writeable: the one kind of array that kernels are compiled for."""
     return np.require(array, requirements=["C", "W"])
+
+
+def log(values: Array) -> Array:
+    with np.errstate(divide="ignore"):
+        return np.log(values)
 
 
 def transposed(matrices: Array) -> Array:

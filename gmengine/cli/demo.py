@@ -28,7 +28,7 @@ def run_demo(seed: int, report: Report) -> None:
         report.say(f"\n{name}", "bold")
         report.say(f"  derived algorithm: {algorithm}")
         report.say(f"  held-out log-likelihood: {scores[-HELD_OUT:].sum():.2f}")
-        results.append((name, algorithm, fit.log_likelihood / len(earlier), float(scores[-HELD_OUT:].mean())))
+        results.append((name, algorithm, fit.history[-1] / len(earlier), float(scores[-HELD_OUT:].mean())))
 
     baseline = results[0][-1]
     report.say("\nLog-likelihood per quarter (higher is better)", "bold")

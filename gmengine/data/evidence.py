@@ -161,7 +161,7 @@ class Evidence:
         if ref.lag and family.opening == "stationary" and not self.history:
             return True
         own = self.column(Ref(ref.name))
-        if ref.name not in self.seen:
+        if ref.name not in self.seen and (continued or not (self.history and ref.lag)):
             return True
         if own.gaps is None and not self.history:
             return False
@@ -172,7 +172,7 @@ class Evidence:
             if pending.any():
                 return True
         incomplete, opening = self.column(ref).incomplete, self.opening(family)
-        picks_initial = ref.lag == 0 and (ref in family.switches or family.node.discrete)
+        picks_initial = ref.lag == 0 and ref in family.selectors
         return bool((incomplete if opening is None or picks_initial else incomplete & ~opening).any())
 
     def informative_rows(self) -> int:
@@ -188,6 +188,22 @@ class Evidence:
 
     def with_columns(self, columns: Mapping[str, Column]) -> "Evidence":
         return replace(self, seen={**self.seen, **columns})
+
+    def sequences_at(self, sequences: Ints) -> "Evidence":
+        """These sequences, which may repeat."""
+        starts = np.append(0, np.cumsum(self.lengths[sequences]))
+        rows = np.arange(starts[-1]) + np.repeat(self.starts[sequences] - starts[:-1], self.lengths[sequences])
+        history, memory = self.history, self.structure.memory
+        if history:
+            recent = (sequences[:, None] * memory + np.arange(memory)).ravel()
+            history = History(
+                history.rows[sequences],
+                {name: column.take(recent) for name, column in history.recent.items()},
+                {name: awaited[sequences] for name, awaited in history.awaited.items()},
+            )
+        seen = {name: column.take(rows) for name, column in self.seen.items()}
+        source_rows = rows if self.source_rows is None else self.source_rows[rows]
+        return Evidence(self.structure, starts, seen, history=history, source_rows=source_rows)
 
     def in_given_order(self, rows: Any) -> Any:
         """Results by row, in the order of the user's table."""

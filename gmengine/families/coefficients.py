@@ -8,11 +8,12 @@ import numpy as np
 from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, transposed
 from gmengine.errors import TooLargeError, listing
 from gmengine.families.gaussian import whitened
-from gmengine.families.regression import Equation, Moments, Regression
+from gmengine.families.predictor import Equation
+from gmengine.families.regression import Moments, Regression
+from gmengine.families.solving import solve_in_blocks, solve_semidefinite
 from gmengine.graph.structure import Slot, Structure, Values
 
 NO_DATA = 1e-10  # a variant with a smaller expected count keeps its parameters
-_COLLINEAR = 1e-12
 _MOST_COUPLINGS = 100_000_000
 
 
@@ -144,37 +145,5 @@ def _solve_coupled(
         both = (first >= 0) & (second >= 0)
         terms.append((first[both], second[both], weight[both]))
     first, second, weight = (np.concatenate(parts) for parts in zip(*terms, strict=True))
-    change = np.append(_solve_in_blocks(first, second, weight, right), 0.0)
+    change = np.append(solve_in_blocks(first, second, weight, right), 0.0)
     return {tie: change[own] for tie, own in numbers.items()}
-
-
-def _solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> Array:
-    """Solve a sparse semidefinite system, batching its independent blocks by size."""
-    from scipy.sparse import coo_array
-    from scipy.sparse.csgraph import connected_components
-
-    solution = np.zeros(len(right))
-    if not len(right):
-        return solution
-    block = connected_components(coo_array((np.ones(len(first)), (first, second)), (len(right),) * 2), directed=False)[
-        1
-    ]
-    sizes, place = np.bincount(block)[block], np.empty(len(right), np.int64)
-    for size in np.unique(sizes):
-        members = np.flatnonzero(sizes == size)
-        members = members[np.argsort(block[members], kind="stable")]
-        place[members], own = np.arange(len(members)), sizes[first] == size
-        normal = np.bincount(place[first[own]] * size + place[second[own]] % size, weight[own], len(members) * size)
-        solution[members] = solve_semidefinite(
-            normal.reshape(-1, size, size), right[members].reshape(-1, size, 1)
-        ).ravel()
-    return solution
-
-
-def solve_semidefinite(normal: Array, right: Array) -> Array:
-    """The least change that solves each system: directions that the data do not determine are left alone."""
-    size = np.sqrt(np.maximum(diagonals(normal), 0.0))
-    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
-    strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))
-    inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=strengths > _COLLINEAR)[:, :, None]
-    return scale * (directions @ (inverse * (transposed(directions) @ (scale * right))))

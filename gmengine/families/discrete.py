@@ -21,6 +21,9 @@ class Counts:
     def __add__(self, other: "Counts") -> "Counts":
         return Counts({key: counts + other.tables[key] for key, counts in self.tables.items()})
 
+    def scaled(self, factor: float) -> "Counts":
+        return Counts({key: counts * factor for key, counts in self.tables.items()})
+
 
 @dataclass(frozen=True)
 class Tables:

@@ -46,10 +46,10 @@ class GaussianCases:
     """What the data fix about a family, whatever its parameters."""
 
     def __init__(self, regression: Regression, cases: Cases, hidden: frozenset[str]) -> None:
-        family, nodes = regression.family, regression.structure.nodes
+        family = regression.family
         self.regression, self.cases = regression, cases
         self.is_hidden = family.name in hidden  # otherwise the node's gaps are marginalised here
-        parents = tuple(ref for ref in family.parents if ref.name in hidden and not nodes[ref.name].discrete)
+        parents = tuple(ref for ref in family.parents if ref.name in hidden and ref not in cases.boundary)
         known = tuple(ref for ref in family.parents if ref not in parents)
         self.scope = (*parents, Ref(family.name)) if self.is_hidden else parents
         self.hidden_columns, self.known_columns = regression.indices(parents), regression.indices(known, True)
@@ -68,6 +68,13 @@ class GaussianCases:
 
     def observed(self, groups: Groups) -> Mask:
         return ~self.column.mask()[self.cases.rows_of(groups.example)]
+
+    @property
+    def flat_cases(self) -> dict[str, Mask]:
+        """For a hidden node with a flat prior in any case, which those are."""
+        return (
+            {self.regression.family.name: self.flat[self.patterns.label]} if self.is_hidden and self.flat.any() else {}
+        )
 
     @cached_property
     def data(self) -> Array:
@@ -152,10 +159,10 @@ class GaussianFactor:
             return Potential(np.zeros((len(patterns), 0, 0)), exact[:, :0], errors[:, :0], patterns)
         return Potential(self.effect[variant] * present[:, :, None], exact, errors, patterns)
 
-    def _residuals(self, belief: Belief) -> tuple[Array, Array]:
+    def _residuals(self, mean: Array) -> tuple[Array, Array]:
         """E[e] in each case: as it would be if the gaps held zeros, and as it is."""
         layout = self.layout
-        raw = self._by_variant(self.effect, belief.mean)
+        raw = self._by_variant(self.effect, mean)
         raw -= self._minus_offset()
         if layout.present_by_case is None:
             return raw, raw
@@ -172,7 +179,7 @@ class GaussianFactor:
             if detail != "cov":
                 cov, flat_cov = diagonals(cov), None if flat_cov is None else diagonals(flat_cov)
         else:
-            raw, residuals = self._residuals(belief)
+            raw, residuals = self._residuals(belief.mean)
             mean = residuals - raw
             if detail != "mean":
                 cov, flat_cov = self._gap_covariances(belief, detail)
@@ -212,21 +219,26 @@ class GaussianFactor:
 
     def moments(self, belief: Belief, weights: Array) -> Moments:
         """The expected statistics, with each case weighted."""
+        patterns = self.layout.patterns
+        pattern = patterns.label[belief.classes.example]
+        return self.moments_from(
+            belief.mean, sum_by(pattern, len(patterns), belief.classes.sums(weights), belief.cov), weights
+        )
+
+    def moments_from(self, mean: Array, covs: Array, weights: Array) -> Moments:
+        """The same from the scope's mean in each case, and its weighted covariances summed within each pattern."""
         layout, regression = self.layout, self.layout.regression
         regressors = np.empty((len(weights), regression.width))
         regressors[:, layout.known_columns] = layout.known
-        regressors[:, layout.hidden_columns] = belief.mean[:, : len(layout.hidden_columns)]
-        moments = mean_moments(
-            regression, layout.variant, layout.by_variant, regressors, self._residuals(belief)[1], weights
-        )
+        regressors[:, layout.hidden_columns] = mean[:, : len(layout.hidden_columns)]
+        residuals = self._residuals(mean)[1]
+        moments = mean_moments(regression, layout.variant, layout.by_variant, regressors, residuals, weights)
         if layout.scope or layout.present_by_case is not None:
-            self._add_covariances(moments, belief, weights)
+            self._add_covariances(moments, covs, weights)
         return moments
 
-    def _add_covariances(self, moments: Moments, belief: Belief, weights: Array) -> None:
+    def _add_covariances(self, moments: Moments, covs: Array, weights: Array) -> None:
         layout, hidden, parents = self.layout, self.layout.hidden_columns, len(self.layout.hidden_columns)
-        pattern = layout.patterns.label[belief.classes.example]
-        covs = sum_by(pattern, len(layout.patterns), belief.classes.sums(weights), belief.cov)
         counts, variant, size = layout.patterns.sums(weights), layout.pattern_variant, covs.shape[1]
 
         def total(items: Array) -> Array:

@@ -1,28 +1,14 @@
-"""A Gaussian node as a regression, child = B z + e with z = (1, parents), and its expected statistics.
-
-A node has one variant of (B, noise) for each configuration of its switches, then more for its first rows.
-"""
+"""A Gaussian node as a regression, child = B z + e, and its expected statistics."""
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive, transposed
-from gmengine.families.cases import Cases
-from gmengine.graph.nodes import Ref
+from gmengine.arrays import Array, Ints, transposed
+from gmengine.families.predictor import Predictor
 from gmengine.graph.params import as_matrices, as_variances
-from gmengine.graph.structure import Family, Structure, Values
-
-
-@dataclass(frozen=True, eq=False)
-class Equation:
-    """The variants that share parameter keys: a node's usual rows, or its first ones."""
-
-    variants: slice
-    switches: tuple[Ref, ...]
-    coefficients: dict[str, slice]  # key -> its columns of B; the first is the intercept
-    noise: str
+from gmengine.graph.structure import Values
 
 
 @dataclass(frozen=True)
@@ -36,56 +22,11 @@ class Variants:
 
 
 @dataclass(frozen=True, eq=False)
-class Regression:
-    structure: Structure
-    family: Family
-
-    @cached_property
-    def columns(self) -> dict[Ref, slice]:
-        """Where each parent lies in z. A discrete one is its one-hot vector."""
-        spans = consecutive([1, *self.structure.sizes(self.family.parents)])
-        return dict(zip(self.family.parents, spans[1:], strict=True))
-
-    @cached_property
-    def width(self) -> int:
-        return 1 + sum(self.structure.sizes(self.family.parents))
-
-    @cached_property
-    def equations(self) -> tuple[Equation, ...]:
-        family, count = self.family, self.structure.configurations(self.family.switches)
-        weights = dict(zip(family.weight_keys, self.columns.values(), strict=True))
-        usual = Equation(
-            slice(0, count), family.switches, {family.key("bias"): slice(0, 1), **weights}, family.key("noise")
-        )
-        if family.opening != "values":
-            return (usual,)
-        axes = self.structure.slots[family.key("initial_mean")].axes
-        variants = slice(count, count + self.structure.configurations(axes))
-        return usual, Equation(variants, axes, {family.key("initial_mean"): slice(0, 1)}, family.key("initial_cov"))
-
-    @cached_property
-    def flat_variant(self) -> int | None:
-        """The variant of rows that have a flat prior. It has no equation."""
-        return self.equations[0].variants.stop if self.family.opening in ("given", "diffuse") else None
-
-    @cached_property
-    def count(self) -> int:
-        return int(self.equations[-1].variants.stop) + (self.flat_variant is not None)
-
+class Regression(Predictor):
     @cached_property
     def diagonal(self) -> bool:
         forms = {self.structure.slots[equation.noise].form for equation in self.equations}
         return self.family.node.dim == 1 or "full" not in forms
-
-    def coefficients(self, values: Values) -> Array:
-        """B for each variant."""
-        dim = self.family.node.dim
-        coefficients = np.zeros((self.count, dim, self.width))
-        for equation in self.equations:
-            for key, columns in equation.coefficients.items():
-                stack = self.structure.stacked(values, key, equation.switches)
-                coefficients[equation.variants, :, columns] = stack.reshape(len(stack), dim, -1)
-        return coefficients
 
     def variants(self, values: Values) -> Variants:
         dim = self.family.node.dim
@@ -95,30 +36,6 @@ class Regression:
             form = self.structure.slots[equation.noise].form
             noise[equation.variants] = (as_variances if self.diagonal else as_matrices)(held, form, dim)
         return Variants(self.coefficients(values), noise)
-
-    def variant_of(self, cases: Cases) -> Ints:
-        variant, opening = cases.configuration(self.family.switches), cases.evidence.opening(self.family)
-        if opening is not None:
-            first = self.equations[-1]
-            other = self.flat_variant or first.variants.start + cases.configuration(first.switches)
-            variant = np.where(cases.spread(opening), other, variant)
-        return variant
-
-    def regressors(self, cases: Cases, parents: tuple[Ref, ...]) -> Array:
-        """The intercept and the given parents, all known in these cases."""
-        sizes = self.structure.sizes(parents)
-        known = np.zeros((len(cases), 1 + sum(sizes)))
-        known[:, 0] = 1.0
-        for ref, span in zip(parents, consecutive([1, *sizes])[1:], strict=True):
-            if self.structure.nodes[ref.name].discrete:
-                known[np.arange(len(cases)), span.start + cases.states(ref)] = 1.0
-            else:
-                known[:, span] = cases.spread(cases.evidence.column(ref).values)
-        return known
-
-    def indices(self, parents: tuple[Ref, ...], intercept: bool = False) -> Ints:
-        spans = [slice(0, int(intercept)), *(self.columns[ref] for ref in parents)]
-        return np.concatenate([np.arange(span.start, span.stop) for span in spans])
 
 
 @dataclass(frozen=True)
@@ -146,6 +63,9 @@ class Moments:
     def __add__(self, other: "Moments") -> "Moments":
         moved = other.about(self.centre)
         return Moments(self.centre, self.uu + moved.uu, self.eu + moved.eu, self.ee + moved.ee)
+
+    def scaled(self, factor: float) -> "Moments":
+        return Moments(self.centre, self.uu * factor, self.eu * factor, self.ee * factor)
 
     def about(self, centre: Array) -> "Moments":
         move = np.eye(len(centre))

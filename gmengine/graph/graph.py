@@ -98,18 +98,13 @@ class Graph:
         raise GraphError(f"Node {name!r}: nonlinear nodes are not supported yet. Use a Gaussian or a discrete node.")
 
     def edge(self, parent: Node | Ref | str, child: Node | str, weight: Any = None) -> None:
-        """Add `weight @ parent` to a continuous child, or an axis to a discrete child's table."""
+        """Add `weight @ parent` to the child's mean, log rate or log odds; between discrete nodes, a table axis."""
         source, declaration = self._link(parent, child)
         node, source_node, key = declaration.node, self[source.name], edge_key(source, declaration.node.name)
         if source in declaration.parents:
             raise GraphError(f"The edge {key!r} is declared twice. Remove one.")
-        if node.kind != "gaussian" and not source_node.discrete:
-            raise GraphError(
-                f"The edge {key!r} gives a {node.kind} node a continuous parent, which is not supported yet. "
-                "Only discrete nodes can be parents of discrete and Poisson nodes."
-            )
         params = dict(declaration.params)
-        if not node.discrete:
+        if not (node.discrete and source_node.discrete):
             params[key] = declare(key, "linear", (node.dim, source_node.dim), weight)
         elif weight is not None:
             raise GraphError(

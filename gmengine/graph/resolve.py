@@ -9,7 +9,7 @@ from gmengine.arrays import transposed
 from gmengine.errors import GraphError, TooLargeError, listing, suggestion
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.params import Declared
-from gmengine.graph.structure import Family, Opening, Slot, Structure
+from gmengine.graph.structure import Family, Opening, Slot, Structure, edge_key
 
 MAX_PARAMETER_ENTRIES = 200_000_000
 _MAX_AXES = 30
@@ -75,7 +75,8 @@ def _family(declaration: Declaration) -> Family:
         opening = "diffuse"
     elif declaration.initial == "omitted" and node.kind == "gaussian" and node.observed:
         opening = "given" if any(ref.name == node.name for ref in declaration.parents) else "values"
-    return Family(node, declaration.parents, switches, opening)
+    weighted = tuple(ref for ref in declaration.parents if edge_key(ref, node.name) in declaration.params)
+    return Family(node, declaration.parents, weighted, switches, opening)
 
 
 def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]]:
@@ -84,12 +85,14 @@ def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]
     parts.update({key: key for key in family.weight_keys})
     parts = {key: "initial" if part in ("initial_mean", "initial_cov") else part for key, part in parts.items()}
     for switch in declaration.switches:
-        _check_switch(switch, family, list(dict.fromkeys(parts.values())))
+        _check_switch(
+            switch, family, list(family.weight_keys if family.node.discrete else dict.fromkeys(parts.values()))
+        )
     axes = {}
     for key, part in parts.items():
         refs = [switch.selector for switch in declaration.switches if switch.only is None or part in switch.only]
-        if family.node.discrete:
-            refs = list(family.parents)
+        if family.node.discrete and key not in family.weight_keys:
+            refs = list(family.tabled)
         if part != "initial":
             axes[key] = tuple(refs)
         elif family.opening == "values":
@@ -99,10 +102,10 @@ def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]
 
 def _check_switch(switch: Switch, family: Family, parts: list[str]) -> None:
     where = f"The switch from {str(switch.selector)!r} to {family.name!r}"
-    if family.node.discrete:
+    if family.is_table:
         raise GraphError(f"{where} has no weights to switch. Use graph.edge: it gives a discrete node's table an axis.")
     for part in switch.only or ():
-        if part not in parts and part != "initial":
+        if part not in parts and (part != "initial" or family.node.discrete):
             raise GraphError(f"{where} names {part!r}, which is not one of its parameters. {suggestion(part, parts)}")
     if switch.only == ("initial",) and switch.selector.lag:
         raise GraphError(f"{where} is lagged, so it cannot switch the first rows. Use a switch from the same row.")
@@ -149,6 +152,8 @@ def _check_stationary(structure: Structure, family: Family) -> None:
             other = structure.families[name]
             if other.node.kind in ("input", "poisson"):
                 cause = f"it depends on the past of the {other.node.kind} node {name!r}"
+            elif other.is_loglinear:
+                cause = f"it depends on the past of {name!r}, which has continuous parents"
             elif other.opening not in ("none", "stationary"):
                 cause = f"it depends on {name!r}, which does not start from its own long-run distribution"
             elif not early.discrete and other.node.discrete and not other.node.per_sequence:

@@ -59,6 +59,7 @@ class Family:
 
     node: Node
     parents: tuple[Ref, ...]  # by edge, in the order declared
+    weighted: tuple[Ref, ...]  # those with a weight: all but the discrete parents of a discrete node
     switches: tuple[Ref, ...]
     opening: Opening
 
@@ -79,7 +80,26 @@ class Family:
 
     @cached_property
     def weight_keys(self) -> tuple[str, ...]:
-        return () if self.node.discrete else tuple(edge_key(parent, self.name) for parent in self.parents)
+        return tuple(edge_key(parent, self.name) for parent in self.weighted)
+
+    @cached_property
+    def tabled(self) -> tuple[Ref, ...]:
+        """The parents on the axes of a discrete node's table."""
+        return tuple(ref for ref in self.parents if ref not in self.weighted)
+
+    @cached_property
+    def selectors(self) -> tuple[Ref, ...]:
+        """The discrete variables that pick its parameters."""
+        return tuple(dict.fromkeys(self.tabled + self.switches))
+
+    @property
+    def is_table(self) -> bool:
+        return self.node.discrete and not self.weighted
+
+    @property
+    def is_loglinear(self) -> bool:
+        """Whether its weights act through exp."""
+        return self.node.kind == "poisson" or (self.node.discrete and bool(self.weighted))
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +182,9 @@ class Structure:
     def discrete_reads(self, family: Family) -> tuple[Ref, ...]:
         return tuple(ref for ref in family.reads if self.nodes[ref.name].discrete)
 
+    def has_continuous_parent(self, family: Family) -> bool:
+        return len(self.discrete_reads(family)) < len(family.reads)
+
     def spread(self, table: Array, axes: Sequence[Ref], onto: Sequence[Ref]) -> Array:
         """A view of `table`, whose leading axes are `axes`, with the leading axes `onto` instead."""
         tail = table.shape[len(axes) :]
@@ -176,6 +199,10 @@ class Structure:
         """A parameter with one leading axis: the configurations of `onto`."""
         slot = self.slots[key]
         return self.spread(values[key], slot.axes, onto).reshape(-1, *slot.tail)
+
+    def with_ties(self, values: Values, new: Values) -> dict[str, Array]:
+        """`values`, with each new one set wherever it is tied."""
+        return {**values, **{slot.key: value for tie, value in new.items() for slot in self.ties[tie]}}
 
     def known_values(self) -> dict[str, Array]:
         return {

@@ -56,7 +56,8 @@ def first_discrete_message(part: DiscretePart, evidence: Evidence, pieces: Seque
             covered.update(piece.variables)
     for ref, incoming in zip(part.interface, part.incoming, strict=True):
         if ref not in covered and incoming.lag:
-            known = cases.spread(evidence.column(incoming).values) if evidence.history else 0
+            is_known = evidence.history and ref.name in evidence.history.recent
+            known = cases.spread(evidence.column(incoming).values) if is_known else 0
             message[cases.states(incoming) != known] = -np.inf
     return message.reshape(-1, evidence.sequences).T
 

@@ -5,13 +5,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, large_empty
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, listing
 from gmengine.families.cases import Cases
 from gmengine.families.complete import CompleteRows
-from gmengine.families.gaussian import Detail, GaussianCases, whitened
-from gmengine.families.poisson import PoissonRows
+from gmengine.families.gaussian import Detail, GaussianCases, GaussianFactor, whitened
+from gmengine.families.loglinear_rows import PoissonRows, rows_of
 from gmengine.families.regression import Marginal
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
@@ -23,6 +23,7 @@ from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import case_floats
 from gmengine.planning.plan import ContinuousPart, Plan
 from gmengine.potentials.gaussian import NoDensity
+from gmengine.potentials.gaussian_chain import Message
 
 _BLOCK_FLOATS = 8_000_000
 _RETAINED_FLOATS = 30_000_000  # for all parts together; past it, blocks are worked out again when they are needed
@@ -69,29 +70,41 @@ class GaussianRun:
     def __init__(self, engine: GaussianEngine, values: Values, keep: bool) -> None:
         self.engine, self.values, self.keep = engine, values, keep
         self.variants = {name: regression.variants(values) for name, regression in engine.tree.regressions.items()}
-        self._propagations: dict[int, Propagation] = {}
+        self._blocks: dict[int, tuple[dict[str, GaussianFactor], Propagation]] = {}
 
     @cached_property
     def _long_run(self) -> list[GaussianPiece]:
         return [past.piece(self.values) for past in self.engine.pasts]
 
+    def first_message(self) -> Message:
+        return first_gaussian_message(self.engine.part, self.engine.evidence, self.engine.pieces or self._long_run)
+
+    def blocks(self) -> Iterator[tuple[dict[str, GaussianFactor], Propagation]]:
+        for number in range(len(self.engine.blocks)):
+            block = self._blocks.get(number) or self._propagate(number)
+            if self.engine.retained:
+                self._blocks[number] = block
+            yield block
+
     def propagations(self) -> Iterator[Propagation]:
-        engine = self.engine
-        for block, cases in enumerate(engine.blocks):
-            propagation = self._propagations.get(block)
-            if propagation is None:
-                first = None
-                if engine.part.interface:
-                    first = first_gaussian_message(engine.part, engine.evidence, engine.pieces or self._long_run)
-                try:
-                    propagation = Propagation(
-                        engine.tree, cases, engine.layouts(block), self.variants, first, self.keep
-                    )
-                except NoDensity as failure:
-                    raise self._no_density(int(cases.rows_of(np.array(failure.case)))) from None
-                if engine.retained:
-                    self._propagations[block] = propagation
-            yield propagation
+        return (propagation for _, propagation in self.blocks())
+
+    def _propagate(self, block: int) -> tuple[dict[str, GaussianFactor], Propagation]:
+        engine, cases = self.engine, self.engine.blocks[block]
+        factors = {name: GaussianFactor(layout, self.variants[name]) for name, layout in engine.layouts(block).items()}
+        log_scale, potentials, flat = np.zeros(len(cases)), [], {}
+        try:
+            for name, factor in factors.items():
+                potentials.append((factor.potential(log_scale, engine.tree.has_flat), factor.layout.scope))
+                if factor.layout.is_hidden and factor.layout.seen:
+                    potentials.append((factor.layout.evidence(), (Ref(name),)))
+                flat.update(factor.layout.flat_cases)
+            propagation = Propagation(engine.tree, cases, potentials, log_scale, self.variants, flat)
+            if engine.part.interface and not engine.part.switching:  # a switching part is swept with its switches
+                propagation.sweep(self.first_message(), self.keep)
+        except NoDensity as failure:
+            raise self.no_density(int(cases.rows_of(np.array(failure.case)))) from None
+        return factors, propagation
 
     def add_log_densities(self, out: Array) -> None:
         """`out` is `(rows, configurations)`."""
@@ -99,30 +112,30 @@ class GaussianRun:
             variants = self.variants[rows.regression.family.name]
             noise = variants.noise[rows.variant]
             if not noise.all() if noise.ndim == 2 else whitened(noise).exact.any():
-                raise self._no_density(int(rows.rows[0]))
+                raise self.no_density(int(rows.rows[0]))
             rows.add_log_densities(variants, out)
-        for propagation in self.propagations():
+        for propagation in () if self.engine.part.switching else self.propagations():
             out[propagation.cases.rows] += propagation.log_scale.reshape(propagation.cases.configurations, -1).T
 
     def add_statistics(self, posterior: Array, statistics: Statistics) -> None:
         for rows in self.engine.complete:
             name = rows.regression.family.name
             statistics.add(name, rows.moments(self.variants[name], posterior))
-        for propagation in self.propagations():
+        for factors, propagation in self.blocks():
             weights = np.ascontiguousarray(posterior[propagation.cases.rows].T).ravel()
             propagation.prepare_all(smooth=True)
-            for name, factor in propagation.factors.items():
+            for name, factor in factors.items():
                 statistics.add(name, factor.moments(propagation.belief(factor.layout.scope, True), weights))
             for past in self.engine.pasts:
                 belief = propagation.belief(tuple(ref.earlier() for ref in past.variables), True)
-                statistics.pasts.append(past.statistics(propagation, belief, weights))
+                statistics.pasts.append(past.statistics(propagation.cases, belief, weights))
 
     def marginal(self, name: str, posterior: Array, smooth: bool, detail: Detail) -> tuple[Array, Array | None]:
         """The mean, and the variances or covariance if they are asked for."""
         engine = self.engine
         results = []
-        for propagation in self.propagations():
-            factor, cases = propagation.factors[name], propagation.cases
+        for factors, propagation in self.blocks():
+            factor, cases = factors[name], propagation.cases
             scope = (Ref(name),) if factor.layout.is_hidden else factor.layout.scope
             own = factor.marginal(propagation.belief(scope, smooth), detail)
             results.append((cases.rows, *mixture_moments(own, posterior[cases.rows].T)))
@@ -136,7 +149,7 @@ class GaussianRun:
                 spread[rows] = own_spread
         return mean, spread
 
-    def _no_density(self, row: int) -> DataError:
+    def no_density(self, row: int) -> DataError:
         singular = [
             name
             for name, own in self.variants.items()
@@ -146,13 +159,15 @@ class GaussianRun:
         return DataError(
             f"The data have no density in {self.engine.evidence.describe_row(row)}: with the zero or singular noise of "
             f"{listing(singular or self.variants)}, some observed values are exact functions of others. Give it some "
-            "noise, or leave those values out. (The zero-noise limits, PCA and VQ, are not supported yet.)"
+            "noise, or leave those values out."
         )
 
 
 def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | None]:
     """The moments in each row of the mixture over configurations. `weights` is `(configurations, rows)`."""
-    spread = None if marginal.spread is None else marginal.spread.take(marginal.label, 0)
+    spread = marginal.spread
+    if spread is not None:
+        spread = spread.take(marginal.label, 0, large_empty(len(marginal.label), *spread.shape[1:]), "clip")
     if len(weights) == 1:
         return marginal.mean, spread
     means = marginal.mean.reshape(*weights.shape, -1)
@@ -169,23 +184,34 @@ def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | 
     return mean, np.where(np.isnan(mixed), np.inf, mixed)  # infinite covariances of opposite signs
 
 
-class PoissonEngine:
+class LogLinearEngine:
     def __init__(self, part: ContinuousPart, evidence: Evidence) -> None:
-        self.part, self.rows = part, PoissonRows(part.families[0], evidence, part.boundary)
+        self.part, self.rows = part, rows_of(part.families[0], evidence, part.boundary)
 
-    def run(self, values: Values, keep: bool) -> "PoissonRun":
-        return PoissonRun(self, values)
+    def run(self, values: Values, keep: bool) -> "LogLinearRun":
+        return LogLinearRun(self, values)
 
 
-class PoissonRun:
-    def __init__(self, engine: PoissonEngine, values: Values) -> None:
+class LogLinearRun:
+    def __init__(self, engine: LogLinearEngine, values: Values) -> None:
         self.engine, self.values = engine, values
 
     def add_log_densities(self, out: Array) -> None:
         self.engine.rows.add_log_densities(self.values, out)
 
     def add_statistics(self, posterior: Array, statistics: Statistics) -> None:
-        statistics.add(self.engine.part.families[0].name, self.engine.rows.exposures(posterior))
+        statistics.loglinear.append(self.engine.rows.outcomes(posterior))
 
     def marginal(self, name: str, posterior: Array, smooth: bool, detail: Detail) -> tuple[Array, Array | None]:
+        assert isinstance(self.engine.rows, PoissonRows)
         return self.engine.rows.posterior(self.values, posterior, detail == "cov")
+
+
+def continuous_engine(
+    plan: Plan, part: ContinuousPart, evidence: Evidence, pieces: list[Piece] | None
+) -> GaussianEngine | LogLinearEngine:
+    return (
+        LogLinearEngine(part, evidence)
+        if part.families[0].is_loglinear
+        else GaussianEngine(plan, part, evidence, pieces)
+    )

@@ -1,16 +1,17 @@
 """One discrete part with its data: its program, and the choice between scaled probabilities and logarithms."""
 
 from collections.abc import Callable
-from enum import Enum, auto
+from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.families.discrete import Tables
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import Piece, as_incoming, first_cases, first_discrete_message
+from gmengine.inference.solution import Goal
 from gmengine.inference.stationary import DiscretePast, DiscretePastStatistics, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.contractions import LOGS, SCALED
@@ -21,18 +22,13 @@ from gmengine.potentials.program import compile_program, row_major
 AddDensities = Callable[[tuple[Ref, ...], Array], None]  # adds continuous parts' log densities on a scope
 
 
-class Goal(Enum):
-    LIKELIHOOD = auto()  # in total
-    PREDICTION = auto()  # each row's likelihood, and the last message
-    FILTER = auto()  # those, and each row's posterior given the rows so far
-    SMOOTH = auto()
-    STATISTICS = auto()
-
-
 class DiscreteEngine:
-    def __init__(self, plan: Plan, part: DiscretePart, evidence: Evidence, pieces: list[Piece] | None) -> None:
+    def __init__(
+        self, plan: Plan, part: DiscretePart, evidence: Evidence, pieces: list[Piece] | None, starts: Ints | None = None
+    ) -> None:
+        """`starts` cuts the rows otherwise than into their sequences."""
         structure = plan.structure
-        self.part, self.evidence = part, evidence
+        self.part, self.evidence, self.pieces = part, evidence, pieces
         self.tables = [Tables(structure, family) for family in part.families]
         self.pasts = [] if pieces is not None else pasts_of(plan, part, DiscretePast)
         steps = part.tree.steps if part.tree else ()
@@ -47,18 +43,22 @@ class DiscreteEngine:
             (own.size * (len(own.keys) + with_ones), pick)
             for own, (pick, with_ones) in zip(self.tables, picks, strict=True)
         ]
-        self.layout = lay_out(program, parameters, [structure.configurations(s) for s in part.scopes], evidence.starts)
-        self._first = None if self.pasts else first_discrete_message(part, evidence, pieces or [])
+        sizes = [structure.configurations(scope) for scope in part.scopes]
+        self.layout = lay_out(program, parameters, sizes, evidence.starts if starts is None else starts)
+
+    @cached_property
+    def _fixed_first(self) -> Array:
+        return first_discrete_message(self.part, self.evidence, self.pieces or [])
 
     def first_message(self, values: Values) -> Array:
-        if self._first is not None:
-            return self._first
+        if not self.pasts:
+            return self._fixed_first
         return first_discrete_message(self.part, self.evidence, [past.piece(values) for past in self.pasts])
 
-    def filled(self, values: Values, semiring: int, add_densities: AddDensities) -> Sweep:
+    def filled(self, values: Values, semiring: int, add_densities: AddDensities, first: Array | None = None) -> Sweep:
         """A sweep with every potential in place."""
         joined = [own.joined(values, with_ones) for own, with_ones in zip(self.tables, self._with_ones, strict=True)]
-        sweep = Sweep(self.layout, semiring, joined, self.first_message(values))
+        sweep = Sweep(self.layout, semiring, joined, self.first_message(values) if first is None else first)
         for scope, table in zip(self.part.scopes, sweep.evidence, strict=True):
             add_densities(scope, table)
             if len(scope) == 1 and scope[0].lag == 0 and (labels := self.evidence.seen.get(scope[0].name)):
@@ -92,10 +92,17 @@ class DiscreteEngine:
         return not (sweep.scaled and self.part.interface) or sweep.filter_is_sound
 
     def add_statistics(self, sweep: Sweep, statistics: Statistics) -> None:
+        self.add_counts(sweep, statistics)
+        if self.pasts:
+            self.add_pasts(sweep.first_posterior(), statistics)
+
+    def add_counts(self, sweep: Sweep, statistics: Statistics) -> None:
         for number, own in enumerate(self.tables):
             statistics.add(own.family.name, own.counts(sweep.counts(number)))
+
+    def add_pasts(self, first_posterior: Array, statistics: Statistics) -> None:
         for past in self.pasts:
             scope = past.given + past.variables
             states = first_cases(self.evidence, self.part.incoming).configuration(as_incoming(self.evidence, scope))
-            counts = np.bincount(states, sweep.first_posterior().T.ravel(), past.structure.configurations(scope))
+            counts = np.bincount(states, first_posterior.T.ravel(), past.structure.configurations(scope))
             statistics.pasts.append(DiscretePastStatistics(past, counts.astype(float)))

@@ -1,42 +1,75 @@
 """The exact engine: a plan and its data, run under any parameter values."""
 
-from collections.abc import Iterable
 from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
-from gmengine.errors import DataError
+from gmengine.errors import DataError, TooLargeError, listing
+from gmengine.families.cases import configuration_within
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
-from gmengine.inference.boundary import Piece
-from gmengine.inference.continuous import GaussianEngine, PoissonEngine
-from gmengine.inference.discrete import DiscreteEngine, Goal
+from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece
+from gmengine.inference.collapse import CollapseEngine
+from gmengine.inference.continuous import GaussianRun, continuous_engine
+from gmengine.inference.discrete import DiscreteEngine
+from gmengine.inference.first_rows import best_with_past_summed
+from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
-from gmengine.planning.cost import require_exact
-from gmengine.planning.plan import Plan, make_plan
-from gmengine.planning.visibility import Visibility
+from gmengine.kernels.contractions import BEST
+from gmengine.planning.cost import estimate, why_not_exact
+from gmengine.planning.plan import Part, Plan, make_plan
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT
 
 
-class Engine:
-    """Holds all that does not depend on the parameters. `pieces` are the messages from earlier rows, if any."""
+class Impossible(DataError):
+    """The evidence has probability zero."""
+
+
+class Engine(Solver):
+    """`pieces` are the messages from earlier rows, if any."""
 
     def __init__(self, plan: Plan, evidence: Evidence, pieces: list[Piece] | None = None) -> None:
-        self.plan, self.evidence = plan, evidence
-        self.continuous = [
-            PoissonEngine(part, evidence)
-            if part.families[0].node.kind == "poisson"
-            else GaussianEngine(plan, part, evidence, pieces)
-            for part in plan.continuous
+        self.plan, self.evidence, self.pieces = plan, evidence, pieces
+        self.continuous = [continuous_engine(plan, part, evidence, pieces) for part in plan.continuous]
+        chains = [part for part in plan.continuous if part.switching]
+        self.collapsed = [
+            CollapseEngine(plan, part, chain, evidence, pieces)
+            for part in plan.discrete
+            for chain in chains
+            if chain.boundary in part.scopes
         ]
-        self.discrete = [DiscreteEngine(plan, part, evidence, pieces) for part in plan.discrete]
+        others = (part for part in plan.discrete if all(part is not own.part for own in self.collapsed))
+        self.discrete = [DiscreteEngine(plan, part, evidence, pieces) for part in others]
+        self.objective_is = "estimate" if self.collapsed else "monotone"
 
-    @staticmethod
-    def of(evidence: Evidence, memory_limit: float, asked: Iterable[str] = (), marginals: bool = False) -> "Engine":
-        plan = make_plan(evidence.structure, Visibility.of(evidence), asked=asked, marginals=marginals)
-        return Engine(require_exact(plan, memory_limit), evidence)
+    def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> "Run":
+        return Run(self, values, goal).require_possible()
+
+    def best_states(self, values: Values) -> dict[str, Ints]:
+        densities, scores = Densities(self, values, keep=bool(self.collapsed)), np.zeros(self.evidence.rows)
+        best: dict[Ref, Ints] = {}
+        for part in self.discrete:
+            sweep = part.filled(values, BEST, densities.add)
+            if part.pasts:
+                states = best_with_past_summed(part, sweep, values)
+            else:
+                sweep.collect()
+                states = sweep.backtrack()
+            scores += sweep.log_evidence
+            best.update(zip(part.layout.program.variables, states.T, strict=True))
+        for own in self.collapsed:
+            result = own.run(values, Goal.SMOOTH, densities.add, densities.of(own.chain))
+            scores += result.log_evidence
+            best.update(own.best_states(result, values, densities.add) if result.rows else {})
+        for run in densities.runs:  # these alone can be impossible whatever the hidden states
+            if not run.engine.part.boundary and run.engine.part.families[0].is_loglinear:
+                run.add_log_densities(scores[:, None])
+        if scores.min() == -np.inf:
+            self.run(values, Goal.PREDICTION)  # raises, with the row
+        return {ref.name: states for ref, states in best.items() if ref.lag == 0}
 
 
 class Densities:
@@ -52,37 +85,41 @@ class Densities:
         for number in self._by_scope.get(scope, ()):
             self.runs[number].add_log_densities(table)
 
+    def of(self, part: Part) -> GaussianRun:
+        return next(run for run in self.runs if run.engine.part is part and isinstance(run, GaussianRun))
 
-class Run:
+
+class Run(Solution):
     """One pass of inference, taken as far as its goal needs."""
 
     def __init__(self, engine: Engine, values: Values, goal: Goal) -> None:
-        self.engine, self.values, self.goal = engine, values, goal
+        self.engine, self.plan, self.values, self.goal = engine, engine.plan, values, goal
         densities = Densities(engine, values, keep=goal not in (Goal.LIKELIHOOD, Goal.PREDICTION))
         self.continuous = densities.runs
         self.sweeps = [part.run(values, goal, densities.add) for part in engine.discrete]
-        self.row_log_likelihood = np.zeros(engine.evidence.rows)
-        densities.add((), self.row_log_likelihood[:, None])
-        for sweep in self.sweeps:
-            self.row_log_likelihood += sweep.log_evidence
+        self.collapsed = [own.run(values, goal, densities.add, densities.of(own.chain)) for own in engine.collapsed]
+        self.row_terms = np.zeros(engine.evidence.rows)
+        densities.add((), self.row_terms[:, None])
+        for log_evidence in [own.log_evidence for own in self.sweeps] + [own.log_evidence for own in self.collapsed]:
+            self.row_terms += log_evidence
 
     @cached_property
-    def log_likelihood(self) -> float:
+    def objective(self) -> float:
         weights = self.engine.evidence.weights
-        total = float(self.row_log_likelihood.sum() if weights is None else weights @ self.row_log_likelihood)
+        total = float(self.row_terms.sum() if weights is None else weights @ self.row_terms)
         if np.isnan(total) or total == np.inf:
-            row = self.engine.evidence.describe_row(int(np.argmin(self.row_log_likelihood < np.inf)))
+            row = self.engine.evidence.describe_row(int(np.argmin(self.row_terms < np.inf)))
             raise DataError(f"The likelihood overflows in {row}. Rescale the data, or check for explosive dynamics.")
         return total
 
-    @property
-    def rows_are_sound(self) -> bool:
-        """Whether each row's likelihood is known to be right, and not only their sum."""
-        return all(map(DiscreteEngine.filter_is_sound, self.engine.discrete, self.sweeps))
+    def row_log_likelihood(self) -> Array:
+        """After a scaled pass, the sum can be known to be right while the terms are not."""
+        sound = all(map(DiscreteEngine.filter_is_sound, self.engine.discrete, self.sweeps))
+        return (self if sound else Run(self.engine, self.values, Goal.PREDICTION)).row_terms
 
     def require_possible(self) -> "Run":
-        if self.log_likelihood == -np.inf:
-            raise impossible(self.engine.evidence, self.row_log_likelihood)
+        if self.objective == -np.inf:
+            raise impossible_in(self.engine.evidence, int(np.argmax(self.row_terms == -np.inf)))
         return self
 
     @cached_property
@@ -91,30 +128,69 @@ class Run:
         tables: dict[tuple[Ref, ...], Array] = {(): np.ones((self.engine.evidence.rows, 1))}
         for part, sweep in zip(self.engine.discrete, self.sweeps, strict=True):
             tables.update(zip(part.part.scopes, sweep.evidence, strict=True))
+        for own, result in zip(self.engine.collapsed, self.collapsed, strict=True):
+            tables.update(zip(own.part.scopes, result.evidence, strict=True))
         return tables
 
     def statistics(self) -> Statistics:
         statistics, weights = Statistics(), self.engine.evidence.weights
         for part, sweep in zip(self.engine.discrete, self.sweeps, strict=True):
             part.add_statistics(sweep, statistics)
+        for own, result in zip(self.engine.collapsed, self.collapsed, strict=True):
+            own.add_statistics(result, statistics)
         for run in self.continuous:
             posterior = self.posteriors[run.engine.part.boundary]
             run.add_statistics(posterior if weights is None else posterior * weights[:, None], statistics)
         return statistics
 
+    def last_pieces(self) -> list[Piece]:
+        """The goal must have been to predict or to filter."""
+        pieces = [piece for result in self.collapsed for piece in result.last]
+        for part, sweep in zip(self.engine.discrete, self.sweeps, strict=True):
+            pieces += [DiscretePiece(part.part.interface, sweep.last_messages())] if part.part.interface else []
+        for run in self.continuous:
+            if (
+                isinstance(run, GaussianRun)
+                and run.engine.part.interface
+                and (own := next(run.propagations()).filtered)
+            ):
+                pieces.append(GaussianPiece(run.engine.part.interface, run.engine.part.boundary, own.last))
+        return pieces
+
     def probabilities(self, name: str) -> Array:
-        structure, ref = self.engine.plan.structure, Ref(name)
-        if name not in self.engine.plan.hidden:
-            states = self.engine.evidence.seen[name].values
-            return (states[:, None] == np.arange(structure.nodes[name].dim)).astype(float)
-        scope = min((scope for scope in self.posteriors if ref in scope), key=structure.configurations)
-        place, table = scope.index(ref), self.posteriors[scope]
-        if len(scope) > 1:
-            after = structure.configurations(scope[place + 1 :])
-            table = (
-                (table.reshape(-1, after) @ np.ones(after)).reshape(len(table), -1, structure.nodes[name].dim).sum(1)
+        return self._table((name,))
+
+    def joint(self, names: tuple[str, ...]) -> Array:
+        plan, refs = self.plan, [Ref(name) for name in names]
+        hidden = {ref for ref in refs if ref.name in plan.hidden}
+        if plan.answers.issuperset(names) and any(hidden.issubset(scope) for scope in self.posteriors):
+            return self._table(names)
+        asked = plan.hidden
+        wider = make_plan(plan.structure, plan.visibility, asked=asked, joint=refs, collapsed=plan.collapsed)
+        if reason := why_not_exact(wider, max(2 * estimate(plan).memory, DEFAULT_MEMORY_LIMIT)):
+            raise TooLargeError(f"The joint of {listing(names)} is too large: {reason}. Ask for fewer nodes or rows.")
+        return Run(Engine(wider, self.engine.evidence, self.engine.pieces), self.values, self.goal)._table(names)
+
+    def _table(self, names: tuple[str, ...]) -> Array:
+        structure, seen = self.plan.structure, self.engine.evidence.seen
+        hidden = [Ref(name) for name in names if name in self.plan.hidden]
+        scope = min((scope for scope in self.posteriors if set(hidden) <= set(scope)), key=structure.configurations)
+        sizes, table = structure.sizes(scope), self.posteriors[scope]
+        if list(scope) != hidden:
+            groups = configuration_within(hidden, scope, sizes)
+            table = np.add.reduceat(
+                table[:, np.argsort(groups, kind="stable")],
+                np.arange(0, len(groups), len(groups) // (groups.max() + 1)),
+                axis=1,
             )
-        return table / table.sum(1, keepdims=True)
+        table = (table / table.sum(1, keepdims=True)).reshape(
+            -1, *(structure.nodes[n].dim if Ref(n) in hidden else 1 for n in names)
+        )
+        for axis, name in enumerate(names):
+            if Ref(name) not in hidden:
+                known = seen[name].values[:, None] == np.arange(structure.nodes[name].dim)
+                table = table * np.expand_dims(known, [1 + other for other in range(len(names)) if other != axis])
+        return table
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         plan = self.engine.plan
@@ -127,8 +203,7 @@ class Run:
         return run.marginal(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER, detail)
 
 
-def impossible(evidence: Evidence, row_log_likelihood: Array) -> DataError:
-    row = int(np.argmax(row_log_likelihood == -np.inf))
+def impossible_in(evidence: Evidence, row: int) -> Impossible:
     given = []
     for name, column in evidence.seen.items():
         node = evidence.structure.nodes[name]
@@ -137,7 +212,7 @@ def impossible(evidence: Evidence, row_log_likelihood: Array) -> DataError:
         elif node.kind == "poisson" and column.values[row].any():
             given.append(f"{name}={column.values[row].astype(int).tolist()}")
     shown = f" ({', '.join(given[:20])}{', ...' * (len(given) > 20)})" if given else ""
-    return DataError(
+    return Impossible(
         f"The evidence in {evidence.describe_row(row)}{shown} has probability zero under this graph"
         f"{', given the rows before it' * evidence.structure.temporal}. Correct the data, or give it a chance above "
         "zero in the tables: a fit gives none to what it never saw."

@@ -8,15 +8,14 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gmengine.arrays import Array, consecutive, transposed
-from gmengine.families.gaussian import GaussianCases
+from gmengine.arrays import Array, Mask, consecutive, transposed
 from gmengine.graph.nodes import Ref
 from gmengine.inference.gaussian_cliques import GaussianTree
 from gmengine.potentials.gaussian import Conditional
 
 
 def measure_flat_directions(
-    tree: GaussianTree, layouts: Mapping[str, GaussianCases], conditionals: Sequence[Conditional], log_scale: Array
+    tree: GaussianTree, flat: Mapping[str, Mask], conditionals: Sequence[Conditional], log_scale: Array
 ) -> Array:
     """Correct `log_scale` for the flat noise that no later row can see.
 
@@ -24,11 +23,7 @@ def measure_flat_directions(
     entries, beyond what that noise can undo: `(patterns, 2 * interface, entries)`.
     """
     root, carried = conditionals[-1], tree.size(tree.part.incoming)
-    flat_rows = {
-        name: layout.flat[layout.patterns.label[root.patterns.example]]
-        for name, layout in layouts.items()
-        if layout.is_hidden and layout.flat.any()
-    }
+    flat_rows = {name: cases[root.patterns.example] for name, cases in flat.items()}
     if not flat_rows:
         return np.zeros((0, 0, 0))
     chosen = np.flatnonzero(np.any(list(flat_rows.values()), axis=0))

@@ -1,67 +1,68 @@
 """Belief propagation on one Gaussian part, for a batch of cases."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gmengine.arrays import Groups, Ints
+from gmengine.arrays import Array, Groups, Ints, Mask
 from gmengine.families.cases import Cases
-from gmengine.families.gaussian import GaussianCases, GaussianFactor
 from gmengine.families.regression import Variants
 from gmengine.graph.nodes import Ref
 from gmengine.inference.flat_volume import measure_flat_directions
 from gmengine.inference.gaussian_cliques import GaussianTree
 from gmengine.potentials import gaussian_chain
 from gmengine.potentials.gaussian import Belief, Conditional, Potential, eliminate, extend, multiply
-from gmengine.potentials.gaussian_chain import Filtered, Message
+from gmengine.potentials.gaussian_chain import Filtered, Message, Steps
+
+Potentials = Sequence[tuple[Potential, tuple[Ref, ...]]]  # each with its scope
 
 
 class Propagation:
-    """Collect runs on construction. Beliefs are distributed only as far as they are asked for."""
+    """Collect within the rows runs on construction, and `sweep` takes it along time. Beliefs are distributed only as
+    far as they are asked for."""
 
     def __init__(
         self,
         tree: GaussianTree,
         cases: Cases,
-        layouts: Mapping[str, GaussianCases],
+        potentials: Potentials,
+        log_scale: Array,
         variants: Mapping[str, Variants],
-        first: Message | None,
-        keep: bool,
+        flat: Mapping[str, Mask],
     ) -> None:
+        """`flat` marks, for the hidden nodes that have any, the cases with a flat prior."""
         self.tree, self.cases = tree, cases
-        self.factors = {name: GaussianFactor(layout, variants[name]) for name, layout in layouts.items()}
-        self.log_scale = np.zeros(len(cases))  # log p(the case's evidence | its configuration, the rows before it)
+        self.log_scale = log_scale  # log p(the case's evidence | its configuration, the rows before it)
         self.filtered: Filtered | None = None
         self._conditionals: list[Conditional] = []
         self._beliefs: dict[int, Belief] = {}
-        remainder = self._collect(variants)
+        remainder = self._collect(potentials, variants)
         self.undetermined = sum(  # how many directions keep a flat prior
             int(given.flat.sum(1)[given.patterns.label].sum()) for given in self._conditionals if tree.has_flat
         )
-        images = np.zeros((0, 0, 0))
-        if tree.has_flat:
-            images = measure_flat_directions(tree, layouts, self._conditionals, self.log_scale)
-        if first is not None:
-            evidence, root = cases.evidence, len(tree.cliques) - 1
-            shifted = np.arange(cases.configurations)[:, None] * evidence.rows + evidence.starts[:-1]
-            fresh = tree.cliques[root].frontal
-            copies = tree.entries(root, tree.part.interface[len(fresh) :]) - tree.size(fresh)
-            starts = np.append(shifted, len(cases))
-            self.filtered = gaussian_chain.collect(
-                self._conditionals[root], remainder, images, copies, starts, first, self.log_scale, keep
-            )
-            self.undetermined -= self.filtered.determined
+        images = measure_flat_directions(tree, flat, self._conditionals, self.log_scale)
+        root = len(tree.cliques) - 1
+        fresh = tree.cliques[root].frontal
+        copies = tree.entries(root, tree.part.interface[len(fresh) :]) - tree.size(fresh)
+        self.steps = Steps(self._conditionals[root], remainder, images, copies)
 
-    def _collect(self, variants: Mapping[str, Variants]) -> Potential:
+    def sweep(self, first: Message, keep: bool) -> None:
+        """`keep` says that beliefs will be asked for."""
+        cases, evidence = self.cases, self.cases.evidence
+        starts = np.append(np.arange(cases.configurations)[:, None] * evidence.rows + evidence.starts[:-1], len(cases))
+        self.filtered = gaussian_chain.collect(self.steps, starts, first, self.log_scale, keep)
+        self.undetermined -= self.filtered.determined
+
+    def set_root(self, belief: Belief) -> None:
+        """In place of `sweep`, where something else has found the root's belief."""
+        self._beliefs[len(self.tree.cliques) - 1] = belief
+
+    def _collect(self, potentials: Potentials, variants: Mapping[str, Variants]) -> Potential:
         tree = self.tree
         inbox: list[list[tuple[Potential, Ints]]] = [[] for _ in tree.cliques]
-        for name, factor in self.factors.items():
-            layout, home = factor.layout, tree.home(factor.layout.scope)
-            inbox[home].append((factor.potential(self.log_scale, tree.has_flat), tree.entries(home, layout.scope)))
-            if layout.is_hidden and layout.seen:
-                inbox[home].append((layout.evidence(), tree.entries(home, (Ref(name),))))
-        any_exact = any(potential.exact.any() for potentials in inbox for potential, _ in potentials)
-        rough = tree.rough_scales(variants) if any_exact else {}
+        for potential, scope in potentials:
+            inbox[tree.home(scope)].append((potential, tree.entries(tree.home(scope), scope)))
+        rough = tree.rough_scales(variants) if any(potential.exact.any() for potential, _ in potentials) else {}
         for number, clique in enumerate(tree.cliques):
             product = multiply(inbox[number], tree.size(clique.variables), len(self.cases))
             inbox[number].clear()

@@ -7,18 +7,16 @@ from typing import TypeVar
 import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive, diagonals, symmetric, transposed
+from gmengine.arrays import Array, consecutive, diagonals, log, symmetric, transposed
 from gmengine.errors import GraphError, TooLargeError, listing
-from gmengine.families.cases import configuration_within, states_of
+from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.gaussian import whitened
 from gmengine.families.regression import Regression
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure, Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece
-from gmengine.inference.gaussian_tree import Propagation
 from gmengine.kernels.batched import sum_by
 from gmengine.planning.plan import Part, Plan
-from gmengine.potentials.discrete_chain import log
 from gmengine.potentials.gaussian import Belief
 from gmengine.potentials.gaussian_chain import Message, covariance_factors
 
@@ -148,6 +146,9 @@ class DiscretePastStatistics:
     def names(self) -> tuple[str, ...]:
         return self.past.names
 
+    def scaled(self, factor: float) -> "DiscretePastStatistics":
+        return DiscretePastStatistics(self.past, self.counts * factor)
+
     def expected_log_density(self, values: Values) -> float:
         used = self.counts > 0
         return float(self.counts[used] @ log(self.past.distribution(values).ravel()[used]))
@@ -200,10 +201,9 @@ class GaussianPast(Past):
         row = np.concatenate([linear[ref] for ref in self.variables], axis=1)
         return row[:, :, 0], row[:, :, 1 : 1 + size], row @ noise @ transposed(row)
 
-    def statistics(self, propagation: Propagation, belief: Belief, weights: Array) -> "GaussianPastStatistics":
-        assert propagation.filtered is not None
-        first: Ints = propagation.filtered.starts[:-1]
-        which, count = propagation.cases.configuration(self.given)[first], self.structure.configurations(self.given)
+    def statistics(self, cases: Cases, belief: Belief, weights: Array) -> "GaussianPastStatistics":
+        first = np.flatnonzero(cases.spread(cases.evidence.position == 0))
+        which, count = cases.configuration(self.given)[first], self.structure.configurations(self.given)
         totals = np.bincount(which, weights[first], count)
         mean = sum_by(which, count, weights[first], belief.mean[first]) / np.maximum(totals, 1e-300)[:, None]
         off = belief.mean[first] - mean[which]
@@ -221,6 +221,9 @@ class GaussianPastStatistics:
     @property
     def names(self) -> tuple[str, ...]:
         return self.past.names
+
+    def scaled(self, factor: float) -> "GaussianPastStatistics":
+        return GaussianPastStatistics(self.past, self.counts * factor, self.mean, self.scatter * factor)
 
     def expected_log_density(self, values: Values) -> float:
         mean, cov = self.past.moments(values)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from gmengine.families.discrete import Counts
-from gmengine.families.poisson import Exposures
+from gmengine.families.loglinear import Outcomes
 from gmengine.families.regression import Moments
 from gmengine.graph.structure import Values
 
@@ -15,6 +15,8 @@ class PastStatistics(Protocol):
     @property
     def names(self) -> tuple[str, ...]: ...
 
+    def scaled(self, factor: float) -> "PastStatistics": ...
+
     def expected_log_density(self, values: Values) -> float: ...
 
 
@@ -22,10 +24,18 @@ class PastStatistics(Protocol):
 class Statistics:
     gaussian: dict[str, Moments] = field(default_factory=dict)
     discrete: dict[str, Counts] = field(default_factory=dict)
-    poisson: dict[str, Exposures] = field(default_factory=dict)
+    loglinear: list[Outcomes] = field(default_factory=list)
     pasts: list[PastStatistics] = field(default_factory=list)
 
-    def add(self, name: str, sums: Moments | Counts | Exposures) -> None:
-        kinds: dict[type, dict[str, Any]] = {Moments: self.gaussian, Counts: self.discrete, Exposures: self.poisson}
-        own = kinds[type(sums)]
+    def add(self, name: str, sums: Moments | Counts) -> None:
+        own: dict[str, Any] = self.gaussian if isinstance(sums, Moments) else self.discrete
         own[name] = own[name] + sums if name in own else sums
+
+    def include(self, other: "Statistics", factor: float) -> None:
+        """Add other statistics, gathered under the same values, with a weight."""
+        for name, moments in other.gaussian.items():
+            self.add(name, moments.scaled(factor))
+        for name, counts in other.discrete.items():
+            self.add(name, counts.scaled(factor))
+        self.loglinear += [outcomes.scaled(factor) for outcomes in other.loglinear]
+        self.pasts += [past.scaled(factor) for past in other.pasts]

@@ -14,7 +14,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.contractions import BEST, SCALED, add_logs, contract
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import fill, get, power_of_two, put
+from gmengine.kernels.simd import copy, fill, get, power_of_two, put
 
 # In row t a table starts at BASE + STRIDE * t, plus picks[t, PICK] if PICK >= 0. Its derivative starts at ADJOINT,
 # plus the same pick.
@@ -131,6 +131,7 @@ def distribute(
 
 @kernel
 def backtrack(
+    semiring: int,
     steps: Ints,
     loops: Ints,
     tables: Ints,
@@ -141,26 +142,34 @@ def backtrack(
     axes: Ints,  # each step's variables: number, states, stride in the left table and in the right
     axis_ranges: Ints,  # (steps, 3)  where a step's eliminated variables start, its other ones start, and they end
     interface: Ints,  # (variables, 3)  its number in the outgoing message and in the incoming one, and its states
+    uniform: Array,  # (rows, steps + 1); not read where the semiring maximises
     states: Ints,  # out (rows, variables)
 ) -> None:
-    """After a collect pass that maximised, read off the best configuration."""
+    """After a collect pass that maximised, read off the best configuration; after one that summed, draw one."""
     at, counters = np.zeros(len(tables), np.int64), np.zeros(len(loops), np.int64)
+    most = tables[OUTGOING, SIZE]
+    for step in range(len(steps)):
+        most = max(most, _count(axes, axis_ranges[step]))
+    scores = np.empty(most)
     for s in range(len(starts) - 1):
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
             _locate(tables, picks, s, t, t == starts[s], at)
-            _run(BEST, steps, replayed, loops, tables, at, counters, values)
+            _run(semiring, steps, replayed, loops, tables, at, counters, values)
             if t == starts[s + 1] - 1:
-                choice = 0
-                for i in range(tables[OUTGOING, SIZE]):
-                    if get(values, at[OUTGOING] + i) > get(values, at[OUTGOING] + choice):
-                        choice = i
+                copy(scores, 0, values, at[OUTGOING], tables[OUTGOING, SIZE])
+                choice = _pick(semiring, scores, tables[OUTGOING, SIZE], uniform, t, len(steps))
                 for v in range(len(interface) - 1, -1, -1):
                     choice, states[t, interface[v, 0]] = divmod(choice, interface[v, 2])
             else:
                 for v in range(len(interface)):
                     states[t, interface[v, 0]] = states[t + 1, interface[v, 1]]
             for step in range(len(steps) - 1, -1, -1):
-                _choose(axes, axis_ranges[step], values, at[steps[step, 1]], at[steps[step, 2]], states[t])
+                ranges, count = axis_ranges[step], _count(axes, axis_ranges[step])
+                if ranges[0] < ranges[1]:
+                    _score(semiring, axes, ranges, values, at[steps[step, 1]], at[steps[step, 2]], states[t], scores)
+                    choice = _pick(semiring, scores, count, uniform, t, step)
+                    for v in range(ranges[0], ranges[1]):
+                        choice, states[t, axes[v, 0]] = divmod(choice, axes[v, 1])
 
 
 @kernel
@@ -217,26 +226,45 @@ def _run(
 
 
 @helper
-def _choose(axes: Ints, ranges: Ints, values: Array, left: int, right: int, states: Ints) -> None:
-    """Set a step's eliminated variables to their best states, given its other variables."""
+def _count(axes: Ints, ranges: Ints) -> int:
+    """The joint states of a step's eliminated variables."""
+    count = 1
+    for v in range(ranges[0], ranges[1]):
+        count *= axes[v, 1]
+    return count
+
+
+@helper
+def _score(
+    semiring: int, axes: Ints, ranges: Ints, values: Array, left: int, right: int, states: Ints, scores: Array
+) -> None:
+    """The product of a step's tables in each of those states (first variable fastest), given its other variables."""
     first, kept, end = ranges[0], ranges[1], ranges[2]
-    if first == kept:
-        return
     for v in range(kept, end):
         left, right = left + states[axes[v, 0]] * axes[v, 2], right + states[axes[v, 0]] * axes[v, 3]
-    others = 1
-    for v in range(first + 1, kept):
-        others *= axes[v, 1]
-    best, best_state, best_others = -math.inf, 0, 0
-    for number in range(others):
+    for number in range(_count(axes, ranges) // axes[first, 1]):
         a, b, rest = left, right, number
         for v in range(first + 1, kept):
             rest, state = divmod(rest, axes[v, 1])
             a, b = a + state * axes[v, 2], b + state * axes[v, 3]
         for state in range(axes[first, 1]):
-            value = get(values, a + state * axes[first, 2]) + get(values, b + state * axes[first, 3])
-            if value > best:
-                best, best_state, best_others = value, state, number
-    states[axes[first, 0]] = best_state
-    for v in range(first + 1, kept):
-        best_others, states[axes[v, 0]] = divmod(best_others, axes[v, 1])
+            one, other = get(values, a + state * axes[first, 2]), get(values, b + state * axes[first, 3])
+            put(scores, number * axes[first, 1] + state, one * other if semiring == SCALED else one + other)
+
+
+@helper
+def _pick(semiring: int, scores: Array, count: int, uniform: Array, t: int, step: int) -> int:
+    """The first of the best scores, or a draw in proportion to them."""
+    best = 0
+    for i in range(count):
+        best = i if get(scores, i) > get(scores, best) else best
+    if semiring == BEST:
+        return best
+    top, total = get(scores, best), 0.0
+    for i in range(count):
+        total += get(scores, i) if semiring == SCALED else math.exp(get(scores, i) - top)
+        put(scores, i, total)
+    for i in range(count):
+        if get(scores, i) > uniform[t, step] * total:
+            return i
+    return best

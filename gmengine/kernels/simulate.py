@@ -1,48 +1,72 @@
-"""Ancestral sampling, row by row, with the randomness drawn beforehand."""
+"""Ancestral sampling, row by row and node by node."""
+
+import math
+
+import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.jit import kernel
 
+# A row of `nodes`. Its variants lie in `parameters` from COEFFICIENTS, each `(DIM, WIDTH)`, and a Gaussian node's
+# noise from NOISE, each `(NOISE_ROWS, DIM)`: one row of standard deviations, or a square factor.
+KIND, COLUMN, DIM, WIDTH, COEFFICIENTS, NOISE, NOISE_ROWS, FIRST_LINK, LAST_LINK = range(9)
+GAUSSIAN, POISSON, DISCRETE = range(3)
+# A row of `links`: the column and lag of what is read, and its size. It fills z from PLACE (if above 0), and adds
+# its state times STRIDE to the variant, or times FIRST_STRIDE in the first rows.
+SOURCE, LAG, SIZE, IS_STATE, PLACE, STRIDE, FIRST_STRIDE = range(7)
+GIVEN = -1
 
-@kernel
-def draw_states(
-    rows: Ints,  # the rows to fill, in order
-    cumulative: Array,  # every table, summed along its own axis, end to end
-    table_start: Ints,  # (rows, nodes)  the table that each node uses in each row
-    links: Ints,  # (links, 4)  child, parent, lag, stride in the child's table; ordered by child
-    sizes: Ints,  # (nodes,)
-    uniform: Array,  # (rows, nodes)
-    states: Ints,  # in and out (all rows, nodes)  -1 is drawn; -2 repeats the row before
-) -> None:
-    for n, t in enumerate(rows):
-        link = 0
-        for node in range(len(sizes)):
-            at = table_start[n, node]
-            while link < len(links) and links[link, 0] == node:
-                at += states[t - links[link, 2], links[link, 1]] * links[link, 3]
-                link += 1
-            if states[t, node] == -2:
-                states[t, node] = states[t - 1, node]
-            elif states[t, node] == -1:
-                state, threshold = 0, uniform[n, node] * cumulative[at + sizes[node] - 1]
-                while state < sizes[node] - 1 and cumulative[at + state] <= threshold:
-                    state += 1
-                states[t, node] = state
+LARGEST_MEAN = 1e18
 
 
 @kernel
-def add_parents(
-    rows: Ints,
-    weights: Array,  # every edge's matrices, end to end
-    weight_start: Ints,  # (rows, edges)  the matrix that each edge uses in each row; -1 for none
-    edges: Ints,  # (edges, 5)  the child's first column and size, the parent's, and the lag; parents first
-    entries: Array,  # in and out (all rows, columns)  starts as bias plus noise
-) -> None:
+def simulate(
+    rows: Ints,  # the rows of `entries` to fill, in order
+    nodes: Ints,  # parents first
+    links: Ints,
+    first_variant: Ints,  # (rows, nodes)  0 in a usual row, or GIVEN, or the first variant of the first rows
+    parameters: Array,
+    random: np.random.Generator,
+    entries: Array,  # in and out (all rows, columns)  a discrete node's column holds its state
+) -> int:
+    """Returns the number of a node whose draws overflow, or -1."""
+    linear = np.empty(nodes[:, DIM].max())
     for n, t in enumerate(rows):
-        for edge in range(len(edges)):
-            at = weight_start[n, edge]
-            if at >= 0:
-                child, height, parent, width = edges[edge, 0], edges[edge, 1], edges[edge, 2], edges[edge, 3]
-                for i in range(height):
-                    for j in range(width):
-                        entries[t, child + i] += weights[at + i * width + j] * entries[t - edges[edge, 4], parent + j]
+        for number in range(len(nodes)):
+            node, variant = nodes[number], first_variant[n, number]
+            if variant == GIVEN:
+                continue
+            dim, width, column, stride = node[DIM], node[WIDTH], node[COLUMN], FIRST_STRIDE if variant else STRIDE
+            for link in links[node[FIRST_LINK] : node[LAST_LINK]]:
+                if link[stride]:
+                    variant += link[stride] * int(entries[t - link[LAG], link[SOURCE]])
+            at = node[COEFFICIENTS] + variant * dim * width
+            for i in range(dim):
+                linear[i] = parameters[at + i * width]
+            for link in links[node[FIRST_LINK] : node[LAST_LINK]]:
+                for j in range(0 if not link[PLACE] else 1 if link[IS_STATE] else link[SIZE]):
+                    value = entries[t - link[LAG], link[SOURCE] + j]
+                    place, value = (link[PLACE] + int(value), 1.0) if link[IS_STATE] else (link[PLACE] + j, value)
+                    for i in range(dim):
+                        linear[i] += parameters[at + i * width + place] * value
+            best = -math.inf
+            for c in range(node[NOISE_ROWS]):
+                at = node[NOISE] + (variant * node[NOISE_ROWS] + c) * dim
+                for i in range(dim):
+                    if i == 0 or node[NOISE_ROWS] == 1:
+                        shock = random.standard_normal()
+                    linear[i] += shock * parameters[at + i]
+            for i in range(dim):
+                if not linear[i] < math.inf or (node[KIND] == GAUSSIAN and linear[i] == -math.inf):
+                    return number
+                if node[KIND] == GAUSSIAN:
+                    entries[t, column + i] = linear[i]
+                elif node[KIND] == POISSON:
+                    if math.exp(linear[i]) > LARGEST_MEAN:
+                        return number
+                    entries[t, column + i] = random.poisson(math.exp(linear[i]))
+                elif linear[i] > -math.inf:  # the winner, once each log strength has Gumbel noise added
+                    score = linear[i] - math.log(random.standard_exponential())
+                    if score > best:
+                        best, entries[t, column] = score, i
+    return -1

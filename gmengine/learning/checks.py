@@ -6,21 +6,23 @@ from gmengine.arrays import Ints
 from gmengine.errors import DataError, GraphError, listing
 from gmengine.families.covariances import at_floor
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Structure, Values
+from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.continuous import GaussianEngine
 from gmengine.inference.engine import Engine
+from gmengine.inference.solution import Solver
 from gmengine.learning.ascent import REJECTED
 from gmengine.learning.em import Climb
 
 _EMPTY = 1e-3  # rows
 
 
-def check_learnable(engine: Engine, informative_rows: int) -> None:
-    structure = engine.plan.structure
+def check_learnable(structure: Structure, informative_rows: int) -> None:
     for slots in structure.ties.values():
-        if len({structure.nodes[slot.node].kind for slot in slots}) > 1:
+        families = [structure.families[slot.node] for slot in slots]
+        if len({family.is_loglinear for family in families}) > 1:
             raise GraphError(
-                f"{listing(slot.key for slot in slots)} are tied across Gaussian and Poisson nodes. Untie them."
+                f"{listing(slot.key for slot in slots)} are tied, but only some of their nodes are Poisson or have a "
+                "softmax. Untie them."
             )
     if not informative_rows:
         raise DataError(
@@ -29,13 +31,22 @@ def check_learnable(engine: Engine, informative_rows: int) -> None:
         )
 
 
-def check_bounded(engine: Engine, start: Values) -> None:
+def check_bounded(solver: Solver, start: Values) -> None:
     """A flat prior integrates to 1/|weight|, so shrinking a weight that it is seen through would gain without end."""
-    structure = engine.plan.structure
-    for part in engine.continuous:
+    structure, hidden = solver.plan.structure, solver.plan.hidden
+    for name in (name for name in hidden if structure.families[name].opening == "diffuse"):
+        readers = (family for family in solver.plan.families if family.name != name)
+        edges = [
+            structure.slots[key]
+            for f in readers
+            for ref, key in zip(f.weighted, f.weight_keys, strict=True)
+            if ref.name == name
+        ]
+        if edges and all(slot.wholly_learnt for slot in edges) and name not in solver.evidence.seen:
+            raise _unbounded([name], edges)
+    for part in solver.continuous if isinstance(solver, Engine) else ():
         if not isinstance(part, GaussianEngine) or not part.tree.has_flat:
             continue
-        hidden = engine.plan.hidden
         weights = [
             structure.slots[key]
             for family in part.part.families
@@ -51,11 +62,15 @@ def check_bounded(engine: Engine, start: Values) -> None:
             continue
         if shrunk > usual:
             flat = [family.name for family in part.part.families if family.opening in ("diffuse", "given")]
-            raise GraphError(
-                f"The first values of {listing(flat)} have a flat (diffuse) prior and are seen only through the learnt "
-                f"{listing(slot.key for slot in weights)}, so the likelihood is unbounded as those shrink. "
-                "Fix the weights, or give `initial` as (mean, cov)."
-            )
+            raise _unbounded(flat, weights)
+
+
+def _unbounded(flat: list[str], weights: list[Slot]) -> GraphError:
+    return GraphError(
+        f"The first values of {listing(flat)} have a flat (diffuse) prior and are seen only through the learnt "
+        f"{listing(slot.key for slot in weights)}, so the likelihood is unbounded as those shrink. "
+        "Fix the weights, or give `initial` as (mean, cov)."
+    )
 
 
 def _undetermined(part: GaussianEngine, values: Values) -> int:
@@ -78,7 +93,7 @@ def floors_reached(climb: Climb) -> list[str]:
 
 
 def without_data(climb: Climb) -> list[str]:
-    structure, statistics, plan = climb.maximiser.structure, climb.point.statistics, climb.engine.plan
+    structure, statistics, plan = climb.maximiser.structure, climb.point.statistics, climb.solver.plan
     learnt = {slot.node for slots in structure.ties.values() for slot in slots}
     informed = {
         slot.node for slots in structure.ties.values() if any(s.node in plan.nodes for s in slots) for slot in slots
@@ -96,7 +111,7 @@ def without_data(climb: Climb) -> list[str]:
             notes.append(
                 f"State {listing(empty)} of {name!r} got no data, so the parameters that it picks are not estimated."
             )
-    for name, column in climb.engine.evidence.seen.items():
+    for name, column in climb.solver.evidence.seen.items():
         node = structure.nodes[name]
         if (
             name in learnt
@@ -105,7 +120,7 @@ def without_data(climb: Climb) -> list[str]:
             and column.gaps is not None
             and column.gaps.all(0).any()
         ):
-            entries = climb.engine.evidence.columns.get(name) or node.entry_names()
+            entries = climb.solver.evidence.columns.get(name) or node.entry_names()
             empty = [entries[entry] for entry in np.flatnonzero(column.gaps.all(0))]
             notes.append(f"Column {listing(empty)} of {name!r} has no data, so its parameters are not estimated.")
     return notes

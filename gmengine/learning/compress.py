@@ -19,7 +19,8 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     nodes, seen = evidence.structure.nodes, evidence.seen
     continuous = [name for name in seen if not nodes[name].discrete]
     hidden_states = any(nodes[name].discrete for name in plan.hidden)
-    if evidence.structure.temporal or (continuous and hidden_states) or any(nodes[n].kind == "poisson" for n in seen):
+    loglinear = any(evidence.structure.families[name].is_loglinear for name in plan.nodes)
+    if evidence.structure.temporal or (continuous and hidden_states) or loglinear:
         return evidence
     keys = [
         column.patterns.label if name in continuous else (column.values + 1) * ~column.incomplete

@@ -89,12 +89,7 @@ class Coordinates:
             block.slot.key: block.decode(vector[span], others[block.slot.key])
             for block, span in zip(self._blocks, self._spans, strict=True)
         }
-        return with_ties(self._structure, others, new)
-
-
-def with_ties(structure: Structure, values: Values, new: Values) -> dict[str, Array]:
-    """`values`, with each new one set wherever it is tied."""
-    return {**values, **{slot.key: value for tie, value in new.items() for slot in structure.ties[tie]}}
+        return self._structure.with_ties(others, new)
 
 
 def _unit(structure: Structure, slot: Slot, spreads: Mapping[str, Array]) -> Array:
@@ -104,5 +99,5 @@ def _unit(structure: Structure, slot: Slot, spreads: Mapping[str, Array]) -> Arr
     if slot.role != "linear":
         return np.ones(())
     if slot.key in family.weight_keys:
-        return np.outer(spread, 1 / spreads[family.parents[family.weight_keys.index(slot.key)].name])
+        return np.outer(spread, 1 / spreads[family.weighted[family.weight_keys.index(slot.key)].name])
     return spread

@@ -118,12 +118,17 @@ class Guesser:
         """Least squares, where the user's weights already fix what the node means."""
         maps, targets = [], []
         for child, ref in self._children(family.name):
-            weight, bias = self.structure.slots[edge_key(ref, child.name)], self.structure.slots[child.key("bias")]
-            if weight.start is not None and weight.start.any():
-                scale, dim = self.scales[child.name], child.node.dim
-                centre = scale.mean if bias.start is None else bias.start.reshape(-1, dim).mean(0)
-                maps.append(weight.start.reshape(-1, *weight.tail)[0] / scale.spread[:, None])
-                targets.append(self._ahead((self.filled.seen[child.name].values - centre) / scale.spread, ref.lag))
+            weight = self.structure.slots[edge_key(ref, child.name)]
+            if weight.start is None or not weight.start.any() or child.node.discrete:
+                continue
+            column, counts = self.filled.seen[child.name], child.node.kind == "poisson"
+            column = Column(np.log(column.values + 0.5), None) if counts else column
+            scale = scale_of(column, None, False) if counts else self.scales[child.name]
+            offset = self.structure.slots[child.key("rate" if counts else "bias")].start
+            centre = scale.mean if offset is None else offset.reshape(-1, child.node.dim).mean(0)
+            centre = np.log(np.maximum(centre, 1e-10)) if counts and offset is not None else centre
+            maps.append(weight.start.reshape(-1, *weight.tail)[0] / scale.spread[:, None])
+            targets.append(self._ahead((column.values - centre) / scale.spread, ref.lag))
         if not maps:
             return None
         scores = np.hstack(targets) @ np.linalg.pinv(np.vstack(maps)).T

@@ -12,15 +12,15 @@ from gmengine.families.coefficients import Problem, maximise_coefficients
 from gmengine.families.covariances import in_form, maximise_covariance
 from gmengine.families.discrete import expected_log_probability, maximise_table
 from gmengine.families.gaussian import whitened
-from gmengine.families.poisson import maximise_rates
+from gmengine.families.loglinear_fit import maximise_loglinear
 from gmengine.families.regression import Regression
 from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.statistics import Statistics
 from gmengine.learning.ascent import ascend, value_or_rejected
-from gmengine.learning.coordinates import Coordinates, with_ties
+from gmengine.learning.coordinates import Coordinates
 
 _NOISELESS = 1e-6  # a fixed noise this small beside the node's variance holds EM back as surely as none
-_FITTING_SWEEPS = 50
+_NEWTON_STEPS = 4
 _STATIONARY_STEPS = 4
 
 
@@ -48,9 +48,11 @@ class Maximiser:
             if slots[0].role == "covariance":
                 scatter, counts = self.pooled(slots, scatters, statistics)
                 updates[tie] = maximise_covariance(slots[0], values[tie], scatter, counts, self.floors[tie])
-            elif slots[0].role == "probabilities":
+            elif self.structure.families[slots[0].node].is_table:
                 updates[tie] = maximise_table(slots[0], values[tie], pooled_counts(slots, statistics))
-        new = self.rates(with_ties(self.structure, new, updates), statistics)
+        new = maximise_loglinear(
+            self.structure, statistics.loglinear, self.structure.with_ties(new, updates), _NEWTON_STEPS
+        )
         return self._with_past(values, new, statistics, movable) if statistics.pasts else new
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
@@ -59,7 +61,7 @@ class Maximiser:
             for name, moments in statistics.gaussian.items()
             for equation in self.regressions[name].equations
         ]
-        return with_ties(self.structure, values, maximise_coefficients(self.structure, problems, values, movable))
+        return self.structure.with_ties(values, maximise_coefficients(self.structure, problems, values, movable))
 
     def scatters(self, statistics: Statistics, old: Values, new: Values) -> dict[str, Array]:
         """Each Gaussian node's expected residual scatter under new coefficients."""
@@ -79,25 +81,6 @@ class Maximiser:
             np.add.at(scatter, which, in_form(scatters[slot.node][equation.variants], slot.form))
             np.add.at(counts, which, statistics.gaussian[slot.node].counts[equation.variants])
         return scatter.reshape(shape), counts.reshape(shape[: len(slots[0].axes)])
-
-    def rates(self, values: Values, statistics: Statistics) -> Values:
-        """Iterative proportional fitting of the Poisson parameters. Without weights, one sweep is exact."""
-        ties = {
-            tie: slots for tie, slots in self.structure.ties.items() if any(s.node in statistics.poisson for s in slots)
-        }
-        has_weights = any(slots[0].role == "linear" for slots in ties.values())
-        for _ in range(_FITTING_SWEEPS if has_weights else 1):
-            before = values
-            for tie, slots in ties.items():
-                own = [
-                    statistics.poisson[name]
-                    for name in {slot.node: None for slot in slots}
-                    if name in statistics.poisson
-                ]
-                values = with_ties(self.structure, values, {tie: maximise_rates(slots, own, values)})
-            if all(np.allclose(values[tie], before[tie], rtol=1e-10, atol=1e-12) for tie in ties):
-                break
-        return values
 
     def pinned(self, values: Values, statistics: Statistics, uncertain: Collection[str]) -> dict[str, Mask]:
         """The biases and weights that EM cannot move, because they point along a direction with no noise."""
@@ -144,12 +127,10 @@ class Maximiser:
         # Other parameters of these nodes were solved for together with the ones here, so they fall back with them.
         fallback = new if value_or_rejected(lambda: expected(new)) >= expected(old) else old
         entries = {tie: movable.get(tie, slots[0].free) for tie, slots in ties.items()}
-        if fallback is old and all(self.structure.slots[key].tie in ties for key in self._learnt_keys(names)):
-            fallback = with_ties(self.structure, new, {tie: old[tie] for tie in ties})
+        learnt = (slot for slot in self.structure.slots.values() if slot.node in names and slot.learnt)
+        if fallback is old and all(slot.tie in ties for slot in learnt):
+            fallback = self.structure.with_ties(new, {tie: old[tie] for tie in ties})
         return ascend(expected, self.coordinates(entries), fallback, _STATIONARY_STEPS)
-
-    def _learnt_keys(self, names: Collection[str]) -> list[str]:
-        return [key for key, slot in self.structure.slots.items() if slot.node in names and slot.learnt]
 
     def _expected(self, name: str, statistics: Statistics, old: Values, values: Values) -> float:
         """One family's expected log-likelihood, from statistics that were gathered under `old`."""

@@ -10,17 +10,18 @@ from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.discrete import Tables
 from gmengine.families.gaussian import mean_moments
-from gmengine.families.poisson import PoissonRows
+from gmengine.families.loglinear_fit import maximise_loglinear
+from gmengine.families.loglinear_rows import rows_of
 from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.stationary import GaussianPast, NotStationary, pasts_among
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.batched import apply
-from gmengine.learning.coordinates import with_ties
 from gmengine.learning.guesses import Guesser
 from gmengine.learning.maximise import Maximiser, pooled_counts
 from gmengine.learning.scales import Scale
 
+_NEWTON_STEPS = 3  # few, since guessed states can be separable
 _SOFTENING = 0.2  # the share of a table's counts that is spread over all its states
 _INTERPOLATED = 1e-8  # a residual variance this small only says that the guess copied the data
 
@@ -44,32 +45,39 @@ def choose_start(
     neutral = {key: _neutral(structure, slot, guesser.scales) for key, slot in slots.items()}
     blank = {**neutral, **{key: value for key, value in given.items() if slots[key].role != "covariance"}}
     statistics = _statistics(maximiser, complete, evidence, blank)
-    values = maximiser.rates(maximiser.coefficients(blank, statistics, {}), statistics)
+    values = maximise_loglinear(
+        structure, statistics.loglinear, maximiser.coefficients(blank, statistics, {}), _NEWTON_STEPS
+    )
     scatters, chosen = maximiser.scatters(statistics, blank, values), {}
     for tie, members in structure.ties.items():
         slot = members[0]
         if slot.role == "covariance":
             chosen[tie] = _shrunk(slot, *maximiser.pooled(members, scatters, statistics), neutral[tie])
-        elif slot.role == "probabilities":
+        elif slot.role == "probabilities" and structure.families[slot.node].is_table:
             counts = pooled_counts(members, statistics)
             counts += (_SOFTENING * counts.mean(-1, keepdims=True) + 1) * random.uniform(0.5, 1.5, slot.shape)
             chosen[tie] = counts / counts.sum(-1, keepdims=True)
         elif slot.role == "rate":
-            chosen[tie] = np.maximum(values[tie], _SOFTENING / 4 * neutral[tie])
-        elif structure.nodes[slot.node].kind == "poisson":
-            chosen[tie] = np.clip(values[tie], -3.0, 3.0)
-    return _stable(structure, {**with_ties(structure, values, chosen), **given})
+            offsets = structure.has_continuous_parent(structure.families[slot.node])
+            least = np.where(offsets & (values[tie] > 0), 0.0, _SOFTENING / 4 * neutral[tie])
+            chosen[tie] = np.maximum(values[tie], least)
+        elif slot.role == "probabilities":
+            usual = slot.key.endswith(".table")  # its small entries may only offset the weights
+            chosen[tie] = values[tie] if usual else (1 - _SOFTENING) * values[tie] + _SOFTENING * neutral[tie]
+    return _stable(structure, {**structure.with_ties(values, chosen), **given})
 
 
 def _neutral(structure: Structure, slot: Slot, scales: Mapping[str, Scale]) -> Array:
     """A value of the right size that says nothing."""
     if slot.role == "probabilities":
         return np.full(slot.shape, 1 / slot.shape[-1])
+    if slot.role == "linear" and len(slot.tail) == 2:
+        return np.zeros(slot.shape)
     scale = scales[slot.node]
     if slot.role == "rate":
         return np.broadcast_to(np.where(scale.mean > 0, scale.mean, 1.0), slot.shape)
     if slot.role == "linear":
-        is_offset = len(slot.tail) == 1 and len(structure.ties.get(slot.tie, ())) == 1
+        is_offset = len(structure.ties.get(slot.tie, ())) == 1
         return np.broadcast_to(scale.mean if is_offset else 0.0, slot.shape)
     variances = scale.step**2
     if slot.form == "spherical":
@@ -84,15 +92,15 @@ def _statistics(maximiser: Maximiser, complete: Evidence, given: Evidence, value
         weights = np.ones(complete.rows) if complete.weights is None else complete.weights
         if family.node.observed and name in given.seen:
             weights = weights * ~given.seen[name].mask().reshape(complete.rows, -1).all(1)
-        if family.node.discrete:
+        if family.is_table:
             tables = Tables(structure, family)
             picks = tables.picks(complete, frozenset())[0]
             counts = np.bincount(
                 np.zeros(complete.rows, np.int64) if picks is None else picks, weights, 3 * tables.size
             )
             statistics.add(name, tables.counts(counts.astype(float)))
-        elif family.node.kind == "poisson":
-            statistics.add(name, PoissonRows(family, complete, ()).exposures(weights[:, None]))
+        elif family.is_loglinear:
+            statistics.loglinear.append(rows_of(family, complete, ()).outcomes(weights[:, None]))
         elif family.node.kind == "gaussian":
             regression = maximiser.regressions[name]
             variant, regressors = regression.variant_of(cases), regression.regressors(cases, family.parents)
@@ -122,5 +130,5 @@ def _stable(structure: Structure, values: dict[str, Array]) -> dict[str, Array]:
                 past.moments(values)
                 break
             except NotStationary:
-                values = with_ties(structure, values, {structure.slots[key].tie: 0.9 * values[key] for key in keys})
+                values = structure.with_ties(values, {structure.slots[key].tie: 0.9 * values[key] for key in keys})
     return values

@@ -1,16 +1,15 @@
 """What a plan will cost, worked out before anything is allocated."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
 
-from gmengine.errors import Error, TooLargeError, listing
+from gmengine.errors import TooLargeError, listing
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Structure
 from gmengine.planning.plan import ContinuousPart, DiscretePart, Plan
 
-DEFAULT_MEMORY_LIMIT = 4e9
-_FLOAT = 8
+FLOAT = 8
 
 
 @dataclass(frozen=True)
@@ -24,7 +23,7 @@ def case_floats(plan: Plan, part: ContinuousPart) -> int:
     """The working memory of one row of a continuous part under one discrete configuration."""
     structure, gappy, floats = plan.structure, plan.visibility.gappy, 0
     for family in part.families:
-        dim, width = family.node.dim, 1 + sum(structure.sizes(family.parents))
+        dim, width = family.node.dim, 1 + sum(structure.sizes(family.weighted))
         floats += 4 * dim + 3 * width + 4
         forms = {slot.form for part in ("noise", "initial_cov") if (slot := structure.slots.get(family.key(part)))}
         if "full" in forms and family.name in gappy & plan.visibility.seen:  # a factorisation for each pattern
@@ -40,20 +39,22 @@ def clique_sizes(plan: Plan, part: ContinuousPart) -> list[int]:
 
 
 def estimate(plan: Plan) -> Cost:
-    items = [_discrete(plan, part) for part in plan.discrete] + [_continuous(plan, part) for part in plan.continuous]
+    return total(
+        [
+            *(discrete_cost(plan, part) for part in plan.discrete),
+            *(continuous_cost(plan, part) for part in plan.continuous),
+        ]
+    )
+
+
+def total(items: Sequence[Cost]) -> Cost:
     largest = max(items, key=lambda item: item.memory).largest if items else "nothing"
     return Cost(sum(item.memory for item in items), sum(item.operations for item in items), largest)
 
 
-def _check_limit(memory_limit: float) -> None:
-    if isinstance(memory_limit, bool) or not isinstance(memory_limit, Real) or not memory_limit > 0:
-        raise Error(f"memory_limit must be a positive number of bytes, not {memory_limit!r}.")
-
-
 def require_size(structure: Structure, rows: int, memory_limit: float) -> None:
     """Refuse to make more new rows than fit in memory."""
-    _check_limit(memory_limit)
-    memory = 3 * _FLOAT * rows * sum(node.width + 1 for node in structure.nodes.values())
+    memory = 3 * FLOAT * rows * sum(node.width + 1 for node in structure.nodes.values())
     if memory > memory_limit:
         raise TooLargeError(
             f"{in_figures(rows)} new rows need about {in_bytes(memory)} of memory, and memory_limit is "
@@ -62,23 +63,15 @@ def require_size(structure: Structure, rows: int, memory_limit: float) -> None:
 
 
 def why_not_exact(plan: Plan, memory_limit: float) -> str | None:
-    _check_limit(memory_limit)
     if plan.obstacle:
-        return f"{plan.obstacle}. Give the missing values, or split the data into sequences at the gaps"
+        return plan.obstacle
     cost = estimate(plan)
     if cost.memory <= memory_limit:
         return None
     return (
-        f"it needs about {in_bytes(cost.memory)} of memory, and memory_limit is {in_bytes(memory_limit)}. Most of that "
-        f"is {cost.largest}. Raise memory_limit, or use fewer rows, states or connections"
+        f"it needs about {in_bytes(cost.memory)} of memory, and memory_limit is {in_bytes(memory_limit)}; most of that "
+        f"is {cost.largest}"
     )
-
-
-def require_exact(plan: Plan, memory_limit: float) -> Plan:
-    reason = why_not_exact(plan, memory_limit)
-    if reason:
-        raise TooLargeError(f"Exact inference is too large: {reason}.")
-    return plan
 
 
 def in_bytes(count: float) -> str:
@@ -96,7 +89,7 @@ def _names(refs: tuple[Ref, ...]) -> str:
     return listing(map(str, refs))
 
 
-def _discrete(plan: Plan, part: DiscretePart) -> Cost:
+def discrete_cost(plan: Plan, part: DiscretePart) -> Cost:
     states, rows = plan.structure.configurations, plan.visibility.rows
     cliques = [(step.variable, *step.neighbours) for step in part.tree.steps] if part.tree else []
     per_row, working = [*part.scopes, part.interface], sum(map(states, cliques))
@@ -112,28 +105,31 @@ def _discrete(plan: Plan, part: DiscretePart) -> Cost:
     else:
         scope = plan.structure.sorted_refs(max(cliques, key=states))
         largest = f"a clique of {in_figures(states(scope))} joint states of {_names(scope)}"
-    return Cost(_FLOAT * (stored + 2 * working + tables), working + sum(map(states, part.scopes)), largest)
+    return Cost(FLOAT * (stored + 2 * working + tables), working + sum(map(states, part.scopes)), largest)
 
 
-def _continuous(plan: Plan, part: ContinuousPart) -> Cost:
+def continuous_cost(plan: Plan, part: ContinuousPart) -> Cost:
     """Rows are taken in blocks, of one row if need be, unless an interface ties them together."""
     structure, sizes = plan.structure, clique_sizes(plan, part)
-    configurations, rows = structure.configurations(part.boundary), plan.visibility.rows if part.interface else 1
+    by_row = part.interface or (
+        part.families[0].is_loglinear and plan.structure.has_continuous_parent(part.families[0])
+    )
+    configurations, rows = structure.configurations(part.boundary), plan.visibility.rows if by_row else 1
     shared = 6 * sum(size * size for size in sizes)
     operations = sum(size**3 for size in sizes)
     for family in part.families:
-        dim, width = family.node.dim, 1 + sum(structure.sizes(family.parents))
+        dim, width = family.node.dim, 1 + sum(structure.sizes(family.weighted))
         noise = structure.slots.get(family.key("noise"))
         entries = dim * (width + (dim if noise and noise.form == "full" else 1))
-        shared += 4 * structure.configurations(family.switches) * (entries + width * width) // configurations
+        shared += 4 * structure.configurations(family.selectors) * (entries + width * width) // configurations
         operations += entries
     largest = f"the potential of {listing(family.name for family in part.families)}"
     if sizes:
         largest += f", with up to {max(sizes):,} hidden Gaussian entries in a clique"
     if part.boundary:
         largest += f", under each of {in_figures(configurations)} joint states of {_names(part.boundary)}"
-    if part.interface:
+    if by_row:
         largest += f", in each of {rows:,} rows"
     return Cost(
-        _FLOAT * configurations * (rows * case_floats(plan, part) + shared), configurations * operations, largest
+        FLOAT * configurations * (rows * case_floats(plan, part) + shared), configurations * operations, largest
     )

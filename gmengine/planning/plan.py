@@ -15,6 +15,8 @@ from gmengine.graph.structure import Family, Structure
 from gmengine.planning.junction import JunctionTree, junction_tree
 from gmengine.planning.visibility import Visibility
 
+Scopes = Sequence[tuple[Ref, ...]]
+
 
 @dataclass(frozen=True, eq=False)
 class Part:
@@ -28,9 +30,10 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class ContinuousPart(Part):
-    """Gaussian families joined by hidden Gaussian variables, or one Poisson family."""
+    """Gaussian families joined by hidden Gaussian variables, or one Poisson or softmax family."""
 
     boundary: tuple[Ref, ...]  # the hidden discrete variables that it depends on
+    switching: bool = False  # it has an interface, and a boundary that changes from row to row
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,14 +50,59 @@ class Plan:
     answers: frozenset[str]  # those whose marginals it gives
     continuous: tuple[ContinuousPart, ...]
     discrete: tuple[DiscretePart, ...]
-    obstacle: str | None  # why exact inference does not exist, whatever the memory
+    collapsed: bool = False  # each switching part hands on one Gaussian for each state of the discrete interface
 
     def hidden_in(self, name: str) -> frozenset[str]:
         return _hidden_in(self.structure.families[name], self.hidden, self.visibility)
 
+    def scope(self, name: str) -> tuple[Ref, ...]:
+        """The hidden variables in a family."""
+        hidden = self.hidden_in(name)
+        return tuple(ref for ref in (*self.structure.families[name].reads, Ref(name)) if ref.name in hidden)
+
+    @cached_property
+    def families(self) -> list[Family]:
+        families = (self.structure.families[name] for name in self.structure.ordered(self.nodes))
+        return [family for family in families if family.node.kind != "input"]
+
     @cached_property
     def part_of(self) -> dict[str, Part]:
         return {family.name: part for part in (*self.continuous, *self.discrete) for family in part.families}
+
+    @property
+    def missing_counts(self) -> str | None:
+        for family in self.families:
+            if family.node.kind == "poisson" and family.name in self.hidden:
+                return f"other nodes depend on missing counts of {family.name!r}, which have no finite sum"
+        return None
+
+    @property
+    def no_closed_form(self) -> str | None:
+        for family in (family for family in self.families if family.is_loglinear):
+            for ref in self.scope(family.name):
+                if self.structure.nodes[ref.name].kind == "gaussian":
+                    kind = "discrete" if family.node.discrete else "Poisson"
+                    return (
+                        f"the {kind} node {family.name!r} depends on unobserved values of the Gaussian node "
+                        f"{ref.name!r}, so the posterior has no closed form"
+                    )
+        return None
+
+    @property
+    def growing_mixture(self) -> str | None:
+        for part in (part for part in self.continuous if part.switching):
+            changing = next(ref.name for ref in part.boundary if not self.structure.nodes[ref.name].per_sequence)
+            return (
+                f"unobserved values of the Gaussian node {part.interface[0].name!r} carry over from row to row "
+                f"and depend on unobserved states of {changing!r}, so the posterior is a mixture whose size "
+                "grows exponentially with the number of rows"
+            )
+        return None
+
+    @cached_property
+    def obstacle(self) -> str | None:
+        """Why the engine cannot run it, whatever the memory."""
+        return self.missing_counts or self.no_closed_form or (None if self.collapsed else self.growing_mixture)
 
 
 def make_plan(
@@ -63,44 +111,60 @@ def make_plan(
     *,
     asked: Iterable[str] = (),
     marginals: bool = False,
-    one_row: bool = False,
+    joint: Sequence[Ref] = (),
+    collapsed: bool = False,
+    sum_leaves: bool = False,
 ) -> Plan:
     """Plan for the likelihood, with the `asked` nodes kept even where they are barren.
 
-    With `marginals`, each hidden discrete node also gets a potential from which its marginal can be read.
-    With `one_row` it is for a single step, which can hand on a mixture: a Gaussian for each discrete interface state.
+    With `marginals`, each hidden discrete node also gets a potential from which its marginal can be read, and the
+    hidden variables among `joint` get one together. With `sum_leaves`, asking for a leaf does not make it a variable.
     """
-    asked = set(asked)
+    asked = {*asked, *(ref.name for ref in joint)}
     nodes = structure.with_ancestors(visibility.seen | asked)
     hidden = {parent for parent, child in visibility.gaps_read if child in nodes}
     for name in nodes & visibility.gappy:
-        node = structure.nodes[name]
-        if node.discrete and (name in asked or node.per_sequence or nodes.intersection(structure.digraph[name])):
+        node, wanted = structure.nodes[name], name in asked and not sum_leaves
+        if node.discrete and (wanted or node.per_sequence or nodes.intersection(structure.digraph[name])):
             hidden.add(name)
     planner = _Planner(structure, [structure.families[name] for name in structure.ordered(nodes)], hidden, visibility)
+    extra = [scope for scope in [structure.sorted_refs(ref for ref in joint if ref.name in hidden)] if scope]
     continuous = planner.continuous_parts()
-    discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals))
-    if one_row:
-        continuous = tuple(_across_interfaces(structure, part, discrete) for part in continuous)
-        discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals))
+    discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals, extra))
+    if collapsed:
+        continuous = planner.across_interfaces(continuous, discrete)
+        discrete = planner.discrete_parts(planner.row_scopes(continuous, marginals, extra))
     unsummed = {name for name in (nodes & visibility.gappy) - hidden if structure.nodes[name].discrete}
-    obstacle = planner.obstacle(() if one_row else continuous)
-    answers = frozenset(nodes - unsummed)
-    return Plan(structure, visibility, frozenset(nodes), frozenset(hidden), answers, continuous, discrete, obstacle)
+    answers = frozenset(nodes if sum_leaves else nodes - unsummed)
+    return Plan(structure, visibility, frozenset(nodes), frozenset(hidden), answers, continuous, discrete, collapsed)
+
+
+def discrete_part(structure: Structure, families: Sequence[Family], fixed: Scopes, per_row: Scopes) -> DiscretePart:
+    """For connected potentials: the families' tables on the `fixed` scopes, and others that are new in each row."""
+    scopes = [*per_row, *fixed]
+    interface, incoming = _interface(structure, scopes)
+    tree = _tree(structure, [*scopes, incoming], interface, True)
+    return DiscretePart(tuple(families), interface, incoming, tree, tuple(per_row))
+
+
+def gaussian_part(structure: Structure, families: Sequence[Family], scopes: Scopes) -> ContinuousPart:
+    interface = tuple(sorted(_interface(structure, scopes)[0], key=lambda ref: ref.lag))  # this row's come first
+    incoming = tuple(ref.earlier() for ref in interface)
+    # The root holds both rows' interfaces: the sweep takes its conditional from one to the other.
+    both = tuple(ref for ref in interface if ref.lag == 0) + incoming
+    return ContinuousPart(tuple(families), interface, incoming, _tree(structure, scopes, both, False), ())
+
+
+def row_by_row(plan: Plan, part: DiscretePart, kept: tuple[Ref, ...]) -> DiscretePart:
+    """The same potentials with each row on its own, and `kept` as both the message in and the message out."""
+    scopes = [*part.scopes, *(plan.scope(family.name) for family in part.families)]
+    return replace(part, interface=kept, incoming=kept, tree=_tree(plan.structure, scopes, kept, True))
 
 
 def _hidden_in(family: Family, hidden: Set[str], visibility: Visibility) -> frozenset[str]:
-    """The nodes that are variables in one family. A continuous node that reads no gap in a parent takes it as data."""
-    parents = (
-        ref.name for ref in family.reads if family.node.discrete or (ref.name, family.name) in visibility.gaps_read
-    )
+    """The nodes that are variables in one family. Unless it is a table, a parent with no gap read is data."""
+    parents = (ref.name for ref in family.reads if family.is_table or (ref.name, family.name) in visibility.gaps_read)
     return frozenset(name for name in (family.name, *parents) if name in hidden)
-
-
-def _across_interfaces(structure: Structure, part: ContinuousPart, discrete: Sequence[DiscretePart]) -> ContinuousPart:
-    """A Gaussian chain, conditional on the discrete interface both before the row and after it."""
-    linked = [ref for other in discrete if part.boundary in other.scopes for ref in other.interface + other.incoming]
-    return replace(part, boundary=structure.sorted_refs([*part.boundary, *linked])) if part.interface else part
 
 
 @dataclass(frozen=True)
@@ -117,83 +181,75 @@ class _Planner:
         return tuple(ref for ref in refs if ref.name in hidden and nodes[ref.name].discrete == discrete)
 
     def continuous_parts(self) -> tuple[ContinuousPart, ...]:
-        parts = []
-        for families, _ in self._connected([f for f in self.families if f.node.kind in ("gaussian", "poisson")], []):
-            scopes = [self.scope(family, discrete=False) for family in families]
-            interface = tuple(sorted(self._interface(scopes)[0], key=lambda ref: ref.lag))  # this row's come first
-            incoming = tuple(ref.earlier() for ref in interface)
-            boundary = self.structure.sorted_refs(ref for f in families for ref in self.scope(f, discrete=True))
-            # The root holds both rows' interfaces: the sweep takes its conditional from one to the other.
-            both = tuple(ref for ref in interface if ref.lag == 0) + incoming
-            parts.append(ContinuousPart(families, interface, incoming, self._tree(scopes, both, False), boundary))
+        families = [family for family in self.families if family.node.kind != "input" and not family.is_table]
+        return tuple(self._continuous(own) for own, _ in self._connected(families, [], discrete=False))
+
+    def _continuous(self, families: Sequence[Family]) -> ContinuousPart:
+        part = gaussian_part(self.structure, families, [self.scope(family, discrete=False) for family in families])
+        boundary = self.structure.sorted_refs(ref for family in families for ref in self.scope(family, discrete=True))
+        changes = not all(self.structure.nodes[ref.name].per_sequence for ref in boundary)
+        return replace(part, boundary=boundary, switching=changes and bool(part.interface))
+
+    def across_interfaces(
+        self, continuous: Sequence[ContinuousPart], discrete: Sequence[DiscretePart]
+    ) -> tuple[ContinuousPart, ...]:
+        """The switching parts under each discrete part as one, conditional on the discrete interface both before the
+        row and after it. That interface gains the switches that have no lag."""
+        structure, parts = self.structure, [part for part in continuous if not part.switching]
+        for other in discrete:
+            names = [f.name for p in continuous if p.switching and p.boundary in other.scopes for f in p.families]
+            if names:
+                part = self._continuous([structure.families[name] for name in structure.ordered(names)])
+                fresh = [ref for ref in part.boundary if ref.lag == 0 and ref not in other.incoming]
+                linked = [*part.boundary, *other.interface, *other.incoming, *(ref.earlier() for ref in fresh)]
+                parts.append(replace(part, boundary=structure.sorted_refs(linked)))
         return tuple(parts)
 
-    def row_scopes(self, parts: Sequence[ContinuousPart], marginals: bool) -> list[tuple[Ref, ...]]:
+    def row_scopes(self, parts: Sequence[ContinuousPart], marginals: bool, extra: Scopes) -> list[tuple[Ref, ...]]:
         """The discrete potentials that are new in each row: continuous parts' likelihoods, and partial labels."""
         discrete = [Ref(f.name) for f in self.families if f.node.discrete and f.name in self.hidden]
-        scopes = [part.boundary for part in parts if part.boundary] + [
-            (ref,) for ref in discrete if ref.name in self.visibility.seen
-        ]
+        scopes = [part.boundary for part in parts if part.boundary]
+        scopes += [*((ref,) for ref in discrete if ref.name in self.visibility.seen), *extra]
         covered = {ref for scope in scopes for ref in scope}
         return list(dict.fromkeys(scopes + [(ref,) for ref in discrete if marginals and ref not in covered]))
 
-    def discrete_parts(self, row_scopes: list[tuple[Ref, ...]]) -> tuple[DiscretePart, ...]:
-        parts = []
-        for families, own in self._connected([f for f in self.families if f.node.discrete], row_scopes):
-            scopes = [*own, *(self.scope(family, discrete=True) for family in families)]
-            interface, incoming = self._interface(scopes)
-            parts.append(
-                DiscretePart(families, interface, incoming, self._tree([*scopes, incoming], interface, True), own)
-            )
-        return tuple(parts)
+    def discrete_parts(self, row_scopes: Scopes) -> tuple[DiscretePart, ...]:
+        tables = [family for family in self.families if family.is_table]
+        return tuple(
+            discrete_part(self.structure, families, [self.scope(family, True) for family in families], own)
+            for families, own in self._connected(tables, row_scopes, discrete=True)
+        )
 
-    def obstacle(self, parts: Sequence[ContinuousPart]) -> str | None:
-        nodes = self.structure.nodes
-        for name in self.structure.ordered(self.hidden):
-            if nodes[name].kind == "poisson":
-                return f"other nodes depend on missing counts of the Poisson node {name!r}, which have no finite sum"
-        for part in parts:
-            changing = [ref.name for ref in part.boundary if not nodes[ref.name].per_sequence]
-            if part.interface and changing:
-                return (
-                    f"unobserved values of the Gaussian node {part.interface[0].name!r} carry over from row to row "
-                    f"and depend on unobserved states of {changing[0]!r}, so the posterior is a mixture whose size "
-                    "grows exponentially with the number of rows"
-                )
-        return None
-
-    def _connected(
-        self, families: list[Family], scopes: list[tuple[Ref, ...]]
-    ) -> list[tuple[tuple[Family, ...], tuple[tuple[Ref, ...], ...]]]:
+    def _connected(self, families: list[Family], scopes: Scopes, discrete: bool) -> list[tuple[list[Family], Scopes]]:
         """Families and further scopes, grouped where they share a hidden node at any lag."""
         names = {family.name for family in families}
         links = nx.utils.UnionFind(names)
         for family in families:
-            links.union(family.name, *(ref.name for ref in self.scope(family, family.node.discrete)))
+            links.union(family.name, *(ref.name for ref in self.scope(family, discrete)))
         for scope in scopes:
             links.union(*(ref.name for ref in scope))
         for group in self.structure.stationary_groups:  # their past is shared, and unobserved
             links.union(*names.intersection(group))
-        members: dict[str, list[Family]] = {}
+        members: dict[str, tuple[list[Family], list[tuple[Ref, ...]]]] = {}
         for family in families:
-            members.setdefault(links[family.name], []).append(family)
-        own: dict[str, list[tuple[Ref, ...]]] = {root: [] for root in members}
+            members.setdefault(links[family.name], ([], []))[0].append(family)
         for scope in scopes:
-            own[links[scope[0].name]].append(scope)
-        return [(tuple(members[root]), tuple(own[root])) for root in members]
+            members.setdefault(links[scope[0].name], ([], []))[1].append(scope)
+        return list(members.values())
 
-    def _interface(self, scopes: Sequence[Sequence[Ref]]) -> tuple[tuple[Ref, ...], tuple[Ref, ...]]:
-        refs = {ref for scope in scopes for ref in scope}
-        lasting = {ref for ref in refs if self.structure.nodes[ref.name].per_sequence}
-        carried = lasting | {Ref(ref.name, lag) for ref in refs for lag in range(ref.lag)}
-        interface = self.structure.sorted_refs(carried)
-        return interface, tuple(ref if ref in lasting else ref.earlier() for ref in interface)
 
-    def _tree(self, scopes: Sequence[Sequence[Ref]], kept: Sequence[Ref], tables: bool) -> JunctionTree | None:
-        variables = self.structure.sorted_refs([*kept, *(ref for scope in scopes for ref in scope)])
-        if not variables:
-            return None
-        # Among equals, Gaussian children go before their parents: a noiseless node is then solved by its own equation.
-        priority = {ref: place if tables else -place for place, ref in enumerate(variables)}
-        size = dict(zip(variables, self.structure.sizes(variables), strict=True))
-        return junction_tree(scopes, priority, size, kept=kept, tables=tables)
+def _interface(structure: Structure, scopes: Scopes) -> tuple[tuple[Ref, ...], tuple[Ref, ...]]:
+    refs = {ref for scope in scopes for ref in scope}
+    lasting = {ref for ref in refs if structure.nodes[ref.name].per_sequence}
+    interface = structure.sorted_refs(lasting | {Ref(ref.name, lag) for ref in refs for lag in range(ref.lag)})
+    return interface, tuple(ref if ref in lasting else ref.earlier() for ref in interface)
+
+
+def _tree(structure: Structure, scopes: Scopes, kept: Sequence[Ref], tables: bool) -> JunctionTree | None:
+    variables = structure.sorted_refs([*kept, *(ref for scope in scopes for ref in scope)])
+    if not variables:
+        return None
+    # Among equals, Gaussian children go before their parents: a noiseless node is then solved by its own equation.
+    priority = {ref: place if tables else -place for place, ref in enumerate(variables)}
+    size = dict(zip(variables, structure.sizes(variables), strict=True))
+    return junction_tree(scopes, priority, size, kept=kept, tables=tables)

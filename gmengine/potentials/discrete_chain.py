@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, log
 from gmengine.kernels import discrete_sweep as sweeps
 from gmengine.kernels.contractions import SCALED
 from gmengine.kernels.discrete_sweep import ADJOINT, BASE, INCOMING, OUTGOING, PICK, ROLE, SIZE, STRIDE
@@ -112,13 +112,15 @@ class Sweep:
         messages = self._table(OUTGOING, self.rows)[self.layout.starts[1:] - 1]
         return log(messages) if self.scaled else messages
 
-    def backtrack(self) -> Ints:
-        """The best state `(rows, variables)` of each of the program's variables."""
+    def backtrack(self, random: np.random.Generator | None = None) -> Ints:
+        """The best state `(rows, variables)` of each of the program's variables; after sums, a draw by `random`."""
         program = self.layout.program
         states = np.zeros((self.rows, len(program.variables)), np.int64)
+        uniform = np.zeros((0, 0)) if random is None else random.random((self.rows, len(program.steps) + 1))
         sweeps.backtrack(
-            *self._arguments(), self.layout.replayed, program.axes, program.axis_ranges, program.interface, states
-        )
+            self.semiring, *self._arguments(), self.layout.replayed,
+            program.axes, program.axis_ranges, program.interface, uniform, states,
+        )  # fmt: skip
         return states
 
     def input_in(self, number: int, rows: Ints, sizes: Sequence[int], strides: Sequence[int]) -> Array:
@@ -153,8 +155,3 @@ class Sweep:
 
     def _posterior(self, table: Array, derivative: Array) -> Array:
         return table * derivative if self.scaled else np.exp(table + derivative)
-
-
-def log(probabilities: Array) -> Array:
-    with np.errstate(divide="ignore"):
-        return np.log(probabilities)

@@ -1,10 +1,11 @@
 """Gaussian beliefs carried along time: the arrays around the two sweeps."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, diagonals, transposed
+from gmengine.arrays import Array, Groups, Ints, Mask, diagonals, large_empty, transposed
 from gmengine.kernels import gaussian_sweep
 from gmengine.kernels.whiten import SINGULAR
 from gmengine.potentials.gaussian import Belief, Conditional, NoDensity, Potential
@@ -43,29 +44,32 @@ class Filtered:
     means: Array
 
 
-def collect(
-    conditional: Conditional,
-    evidence: Potential,
-    images: Array,
-    copies: Ints,
-    starts: Ints,
-    first: Message,
-    log_scale: Array,
-    keep: bool,
-) -> Filtered:
-    """Filter. The interface is the conditional's frontal entries, then the `copies` of entries of the one before."""
-    _, fresh, size = conditional.gain.shape
+@dataclass(frozen=True)
+class Steps:
+    """What each case does to the interface: its new entries, then `copies` of entries of the one before."""
+
+    conditional: Conditional  # of the new entries, given the interface before
+    evidence: Potential  # on the interface before
+    images: Array  # as the kernel describes them
+    copies: Ints
+
+    def arrays(self) -> tuple[Any, ...]:
+        given, evidence = self.conditional, self.evidence
+        return (
+            given.patterns.label, evidence.matrix, evidence.exact, evidence.targets,
+            given.gain, given.noise, given.flat, given.order, given.offset, self.copies, self.images,
+        )  # fmt: skip
+
+
+def collect(steps: Steps, starts: Ints, first: Message, log_scale: Array, keep: bool) -> Filtered:
+    _, fresh, size = steps.conditional.gain.shape
     kept = len(log_scale) if keep else 0
     last = first.take(np.arange(len(first.mean)))
     # A record is written only until the steady state, and memory that is never written costs nothing.
     step, records = np.empty(kept, np.int64), np.empty((kept, 3, size, size))
-    record_flat, means = np.empty((kept, 2, size), bool), np.empty((kept, 2 * size))
-    failed, determined = gaussian_sweep.collect(
-        starts, conditional.patterns.label, evidence.matrix, evidence.exact, evidence.targets,
-        conditional.gain, conditional.noise, conditional.flat, conditional.order, conditional.offset, copies, images,
-        last.mean, last.factor, last.flat,
-        log_scale, step, records, record_flat, means,
-    )  # fmt: skip
+    record_flat, means = np.empty((kept, 2, size), bool), large_empty(kept, 2 * size)
+    outputs: tuple[Any, ...] = (last.mean, last.factor, last.flat, log_scale, step, records, record_flat, means)
+    failed, determined = gaussian_sweep.collect(starts, *steps.arrays(), *outputs)
     if failed >= 0:
         raise NoDensity(failed)
     return Filtered(starts, first, last, fresh, determined, step, records, record_flat, means)

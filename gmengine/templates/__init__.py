@@ -7,14 +7,14 @@ from typing import Any
 from gmengine.errors import GraphError, listing, suggestion
 from gmengine.graph.graph import Graph
 from gmengine.templates.static import fa, mixture_of_fa, mog, spca
-from gmengine.templates.temporal import factorial_hmm, hmm, lds
+from gmengine.templates.temporal import factorial_hmm, hmm, lds, switching_lds
 
-__all__ = ["by_name", "fa", "factorial_hmm", "hmm", "lds", "mixture_of_fa", "mog", "spca"]
+__all__ = ["by_name", "fa", "factorial_hmm", "hmm", "lds", "mixture_of_fa", "mog", "spca", "switching_lds"]
 
 TEMPLATES: dict[str, Callable[..., Graph]] = {
-    template.__name__: template for template in (fa, spca, mog, hmm, lds, factorial_hmm, mixture_of_fa)
+    template.__name__: template for template in (fa, spca, mog, hmm, lds, factorial_hmm, mixture_of_fa, switching_lds)
 }
-NOT_BUILT = {"pca": "spca", "vq": "mog", "ica": "fa", "switching_lds": "lds"}  # each with its nearest relative
+NOT_BUILT = {"pca": "spca", "vq": "mog", "ica": "fa"}  # each with its nearest relative
 
 
 def by_name(name: str) -> Callable[..., Graph]:

@@ -31,6 +31,20 @@ def lds(dim: int, latent: int, *, noise: Any = "diag", inputs: int = 0) -> Graph
     return graph
 
 
+def switching_lds(dim: int, latent: int, states: int) -> Graph:
+    """A linear dynamical system whose bias, dynamics and noise are picked in each row by a Markov chain `s`."""
+    check_sizes("switching_lds", dim=dim, latent=latent, states=states)
+    graph = Graph()
+    s = graph.discrete("s", states)
+    x = graph.gaussian("x", latent)
+    y = graph.gaussian("y", dim, noise="diag", observed=True)
+    graph.edge(s.lag(1), s)
+    graph.edge(x.lag(1), x)
+    graph.switch(s, x, only=["bias", "x[t-1]->x", "noise"])
+    graph.edge(x, y)
+    return graph
+
+
 def factorial_hmm(dim: int, states: int, chains: int) -> Graph:
     """Independent Markov chains `s0`, `s1`, ... whose effects on `y` add up, with one full noise."""
     check_sizes("factorial_hmm", dim=dim, states=states, chains=chains)

@@ -6,22 +6,27 @@ from dataclasses import dataclass
 from typing import Any
 
 from gmengine.data.reading import read_evidence
+from gmengine.errors import TooLargeError
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Family, Structure
-from gmengine.planning.cost import DEFAULT_MEMORY_LIMIT, estimate, in_bytes, in_figures, why_not_exact
+from gmengine.graph.structure import Structure
+from gmengine.planning.cost import estimate, in_bytes, in_figures
+from gmengine.planning.group_cost import estimate_grouped
 from gmengine.planning.junction import Clique
-from gmengine.planning.plan import ContinuousPart, Part, Plan, make_plan
+from gmengine.planning.methods import Choice, Question
+from gmengine.planning.plan import ContinuousPart, Part, Plan
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 from gmengine.planning.visibility import Visibility
+from gmengine.views.equations import equation
 from gmengine.views.names import algorithm_name
 
 _WIDTH = 100
 _MOST_LINES = 40
-_OPENINGS = {
-    "values": "follow its initial distribution",
-    "given": "that are complete are taken as given",
-    "diffuse": "have a flat prior",
-    "stationary": "follow its long-run distribution",
+_UPDATES = {
+    "structured": "Update each group in turn, exactly, with the other groups replaced by their expectations:",
+    "mean_field": "Update each of these nodes in each row in turn, with all else replaced by its expectation:",
+    "gibbs": "Draw each group in turn, exactly, given the draws of the others:",
+    "loopy": "Pass messages between these groups, each exact within itself, until the beliefs stop changing:",
 }
 
 
@@ -34,6 +39,9 @@ class Explanation:
     cliques: list[tuple[str, ...]]  # the hidden variables of each, in the order of collect
     interface: tuple[str, ...]  # what each row hands to the next
     text: str
+    method: str | None  # None where no method applies
+    reason: str  # why that method
+    groups: tuple[tuple[str, ...], ...]  # the nodes that an approximation keeps together
 
     def __str__(self) -> str:
         return self.text
@@ -42,40 +50,52 @@ class Explanation:
 
 
 def explain(
-    graph: Graph, data: Any = None, *, sequence: Hashable | None = None, memory_limit: float = DEFAULT_MEMORY_LIMIT
+    graph: Graph,
+    data: Any = None,
+    *,
+    method: str = "auto",
+    sequence: Hashable | None = None,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    groups: Any = None,
 ) -> Explanation:
     """The algorithm for these data, or for complete data on the observed nodes. No parameter needs a value."""
-    structure = structure_of(graph)
+    structure, request = structure_of(graph), Request(method, 0, memory_limit, groups)
     visibility = (
         Visibility.declared(structure) if data is None else Visibility.of(read_evidence(structure, data, sequence))
     )
-    unobserved = [name for name in structure.nodes if name not in visibility.seen]
-    plan = make_plan(structure, visibility, asked=unobserved, marginals=True)
-    if why_not_exact(plan, memory_limit) and visibility.seen:
-        plan = make_plan(structure, visibility, marginals=True)
-    reason = why_not_exact(plan, memory_limit)
-    algorithm = "none that is exact" if reason else algorithm_name(plan)
-    parts = [part for part in (*plan.continuous, *plan.discrete) if part.tree]
-    sections = {
-        "Model": [_equation(structure, family) for family in structure.families.values()],
-        "Plan": _steps(plan),
-        "Learning": _learning(structure),
-        "Cost": [] if plan.obstacle else [_cost(plan, data is not None)],
-    }
-    lines = [
-        f"Algorithm: {algorithm}",
-        textwrap.fill(f"Exact: no, because {reason}." if reason else "Exact: yes", _WIDTH),
-    ]
-    for title, items in sections.items():
-        shown = items[:_MOST_LINES] + [f"... and {len(items) - _MOST_LINES} more"] * (len(items) > _MOST_LINES)
-        lines += ["", title, *map(_indented, shown)] if items else []
+    unobserved = tuple(name for name in structure.nodes if name not in visibility.seen)
+    question = Question(structure, visibility, request, unobserved, marginals=True)
+    if question.why_not_exact and visibility.seen:
+        question = Question(structure, visibility, request, marginals=True)
+    sections = {"Model": [equation(structure, family) for family in structure.families.values()]}
+    try:
+        choice = question.choice()
+    except TooLargeError as error:
+        text = _text(["Algorithm: none", f"Exact: no. {error}"], sections)
+        return Explanation(False, "none", [], (), text, None, str(error), ())
+    plan, account, algorithm = choice.plan, choice.account, algorithm_name(choice)
+    sections["Plan"] = _steps(plan) if choice.by_exact_engine else _group_steps(choice)
+    sections["Learning"], sections["Cost"] = _learning(structure), [_cost(choice, request, data is not None)]
+    exactness = "Exact: yes" if account.exact else f"Exact: no; the method is {account.method!r}. {account.reason}"
+    parts = [part for part in (*plan.continuous, *plan.discrete) if part.tree and choice.by_exact_engine]
     return Explanation(
-        reason is None,
+        account.exact,
         algorithm,
         [_texts(structure.sorted_refs(clique.variables)) for part in parts for clique in _cliques(part)],
         _texts(ref for part in parts for ref in part.interface),
-        "\n".join(lines),
+        _text([f"Algorithm: {algorithm}", exactness], sections),
+        account.method,
+        account.reason,
+        account.groups,
     )
+
+
+def _text(heading: list[str], sections: dict[str, list[str]]) -> str:
+    lines = [textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in heading]
+    for title, items in sections.items():
+        shown = items[:_MOST_LINES] + [f"... and {len(items) - _MOST_LINES} more"] * (len(items) > _MOST_LINES)
+        lines += ["", title, *map(_indented, shown)] if items else []
+    return "\n".join(lines)
 
 
 def _indented(item: str) -> str:
@@ -97,31 +117,12 @@ def _cliques(part: Part) -> list[Clique]:
     return cliques[:-1] if repeats else cliques
 
 
-def _equation(structure: Structure, family: Family) -> str:
-    node = family.node
-
-    def term(key: str, word: str) -> str:
-        axes = structure.slots[key].axes
-        return f"{word}[{', '.join(_texts(axes))}]" if axes else word
-
-    weighted = [f"{term(key, 'weight')} @ {ref}" for ref, key in zip(family.parents, family.weight_keys, strict=False)]
-    if node.kind == "input":
-        return f"{node.name} is given ({node.dim} entries)" if node.dim > 1 else f"{node.name} is given"
-    if node.discrete:
-        right = f"~ {term(family.key('table'), 'table')}"
-    elif node.kind == "poisson":
-        factor = f" * exp({' + '.join(weighted)})" if weighted else ""
-        right = f"~ Poisson({term(family.key('rate'), 'rate')}{factor})"
-    else:
-        bias, noise = (structure.slots[family.key(part)] for part in ("bias", "noise"))
-        terms = [term(bias.key, "bias")] * (bias.learnt or bool(bias.start is not None and bias.start.any())) + weighted
-        terms += [f"N(0, {term(noise.key, f'{noise.form} noise')})"] * (noise.start is None or bool(noise.start.any()))
-        right = f"= {' + '.join(terms) or 0}"
-    facts = [f"{node.dim} states" if node.discrete else f"dim {node.dim}"]
-    facts += ["observed"] * node.observed + ["once for each sequence"] * node.per_sequence
-    if family.opening != "none":
-        facts.append(f"its first {family.longest_lag} row(s) {_OPENINGS[family.opening]}")
-    return f"{node.name} {right}   ({'; '.join(facts)})"
+def _group_steps(choice: Choice) -> list[str]:
+    steps = [_UPDATES[choice.method], *(f"  {{{', '.join(group)}}}" for group in choice.groups)]
+    stand_in = (
+        "Each Poisson or softmax node acts on its hidden Gaussian parents through a Gaussian, refitted each time."
+    )
+    return steps + [stand_in] * bool(choice.plan.no_closed_form)
 
 
 def _steps(plan: Plan) -> list[str]:
@@ -144,6 +145,8 @@ def _steps(plan: Plan) -> list[str]:
             steps.append(f"  clique {_braces(plan.structure.sorted_refs(clique.variables))}: {action}")
         if part.interface:
             steps.append(f"  the interface {_braces(part.interface)} goes to the next row, which reuses these cliques")
+        if isinstance(part, ContinuousPart) and part.switching:
+            steps.append("  reduce the mixture there to one Gaussian for each state of the discrete interface")
     if any(part.tree for part in (*plan.continuous, *plan.discrete)):
         back = ", from the last row to the first," * any(part.interface for part in (*plan.continuous, *plan.discrete))
         steps.append(f"Distribute in the reverse order{back} for the posteriors.")
@@ -156,15 +159,29 @@ def _learning(structure: Structure) -> list[str]:
         "covariance": "the expected scatter of the residuals",
         "probabilities": "normalised expected counts",
         "rate": "expected counts over expected exposure",
+        "newton": "Newton's method on the expected log probability",
+        "direct": "ascent on the likelihood itself, since EM cannot move weights into a node with no noise",
     }
     keys: dict[str, list[str]] = {}
+    role: str
     for slots in structure.ties.values():
-        role = "rate" if structure.nodes[slots[0].node].kind == "poisson" else slots[0].role
+        family = structure.families[slots[0].node]
+        role, noise = slots[0].role, structure.slots.get(family.key("noise"))
+        if family.is_loglinear and role != "rate":
+            role = "newton"
+        elif role == "linear" and noise and noise.start is not None and not noise.start.any():
+            role = "direct"
         keys.setdefault(updates[role], []).append(" = ".join(slot.key for slot in slots))
     return [f"{', '.join(own)}: {update}" for update, own in keys.items()]
 
 
-def _cost(plan: Plan, has_data: bool) -> str:
-    cost = estimate(plan)
-    memory = f", and {in_bytes(cost.memory)} of working memory for {plan.visibility.rows:,} row(s)" if has_data else ""
-    return f"About {in_figures(cost.operations)} operations for each row{memory}."
+def _cost(choice: Choice, request: Request, has_data: bool) -> str:
+    plan, rows = choice.plan, choice.plan.visibility.rows
+    cost = (
+        estimate(plan)
+        if choice.by_exact_engine
+        else estimate_grouped(plan, choice.groups, choice.method, request.tuning.chains)
+    )
+    memory = f", and {in_bytes(cost.memory)} of working memory for {rows:,} row{'s' * (rows > 1)}" if has_data else ""
+    each = "row" if choice.by_exact_engine else "row in each sweep"
+    return f"About {in_figures(cost.operations)} operations for each {each}{memory}."

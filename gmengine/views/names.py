@@ -1,9 +1,22 @@
 """Textbook names for what the planner derived. They are attached afterwards, and nothing that computes reads them."""
 
+from gmengine.planning.methods import Choice
 from gmengine.planning.plan import ContinuousPart, DiscretePart, Plan
 
+_APPROXIMATIONS = {
+    "structured": "structured variational inference",
+    "mean_field": "mean-field variational inference",
+    "gibbs": "blocked Gibbs sampling",
+    "loopy": "loopy belief propagation",
+}
 
-def algorithm_name(plan: Plan) -> str:
+
+def algorithm_name(choice: Choice) -> str:
+    plan = choice.plan
+    if choice.method in _APPROXIMATIONS:
+        return _APPROXIMATIONS[choice.method]
+    if plan.growing_mixture:
+        return "GPB2 filter and Kim's smoother"
     names = [_gaussian_name(plan, part) for part in plan.continuous if part.tree]
     names += [_discrete_name(plan, part) for part in plan.discrete if part.tree]
     return ", with ".join(dict.fromkeys(names)) or "direct evaluation (nothing is hidden)"
@@ -28,5 +41,6 @@ def _discrete_name(plan: Plan, part: DiscretePart) -> str:
     if chains:
         return "forward-backward"
     if len(part.tree.cliques) == 1:
-        return f"Bayes' rule (responsibilities){' for each sequence' * bool(part.interface)}"
+        responsible = any(other.boundary in part.scopes for other in plan.continuous)
+        return f"Bayes' rule{' (responsibilities)' * responsible}{' for each sequence' * bool(part.interface)}"
     return "junction tree"

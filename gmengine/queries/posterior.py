@@ -2,25 +2,17 @@
 
 from collections.abc import Iterable, Iterator
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any
 
 import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
-from gmengine.errors import DataError, GraphError, suggestion
+from gmengine.errors import DataError, Error, GraphError, suggestion
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Node
-
-
-class Answers(Protocol):
-    """Where a posterior gets its numbers, with rows in the engine's order."""
-
-    def probabilities(self, name: str) -> Array: ...
-
-    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]: ...
-
-    def row_log_likelihood(self) -> Array: ...
+from gmengine.inference.solution import Answers
+from gmengine.planning.methods import Account
 
 
 class NodePosterior:
@@ -81,10 +73,19 @@ class NodePosterior:
 class Posterior:
     """`posterior[name]` is a node's posterior in every row. Each figure is computed when it is first read."""
 
-    def __init__(self, answers: Answers, evidence: Evidence, log_likelihood: float) -> None:
-        self.log_likelihood: float | None = log_likelihood
-        self.exact = True
-        self.method = "exact"
+    def __init__(self, answers: Answers, evidence: Evidence, log_likelihood: float | None, account: Account) -> None:
+        self.log_likelihood = log_likelihood
+        self.exact, self.method, self.reason, self.groups = (
+            account.exact,
+            account.method,
+            account.reason,
+            account.groups,
+        )
+        self.converged, self.history = answers.diagnostics.converged, answers.diagnostics.history
+        self.r_hat, self.ess, self.mc_error = (
+            {name: evidence.in_given_order(values) for name, values in figures.items()}
+            for figures in (answers.diagnostics.r_hat, answers.diagnostics.ess, answers.diagnostics.mc_error)
+        )
         self._answers, self._evidence = answers, evidence
         self._nodes: dict[str, NodePosterior] = {}
 
@@ -103,20 +104,34 @@ class Posterior:
         return iter(self._evidence.structure.nodes)
 
     def __repr__(self) -> str:
-        return f"<{self.method} Posterior of {self._evidence.rows} rows, log-likelihood {self.log_likelihood:.6g}>"
+        facts = [f"{self.method} Posterior of {self._evidence.rows} rows", *["approximate"] * (not self.exact)]
+        facts += [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6g}"]
+        return f"<{', '.join(facts + ['not converged'] * (not self.converged))}>"
 
     @cached_property
     def row_log_likelihood(self) -> Array | None:
-        """`(rows,)`: each row given the earlier ones of its sequence."""
-        ordered: Array = self._evidence.in_given_order(self._answers.row_log_likelihood())
-        return ordered
+        """`(rows,)`: each row given the earlier ones of its sequence. None where the method has no such figure."""
+        terms = self._answers.row_log_likelihood()
+        return None if terms is None else self._evidence.in_given_order(terms)
 
-    def to_frame(self, names: str | Iterable[str] | None = None) -> Any:
+    def joint(self, *nodes: str | Node | Iterable[str | Node]) -> Array:
+        """The joint probabilities of some discrete nodes: `(rows, states of the first, states of the second, ...)`."""
+        named = [self[one]._node for given in nodes for one in _several(given)]
+        if not named or not all(node.discrete for node in named) or len(set(named)) < len(named):
+            raise Error("joint takes one or more discrete nodes, each named once, as in post.joint('a', 'b').")
+        table = self._answers.joint(tuple(node.name for node in named))
+        if table is None:
+            raise Error(
+                f"The method {self.method!r} gives no joint here. Add a child of those nodes, and read its posterior."
+            )
+        return self._evidence.in_given_order(table)
+
+    def to_frame(self, names: str | Node | Iterable[str | Node] | None = None) -> Any:
         """A pandas frame with `<entry>.mean` and `<entry>.std`, or `<node>=<label>`, for these nodes or for all."""
         import pandas as pd
 
         labels, blocks = [], [np.zeros((self._evidence.rows, 0))]
-        for name in self if names is None else [names] if isinstance(names, str) else names:
+        for name in self if names is None else _several(names):
             own, node = self[name], self[name]._node
             if node.discrete:
                 labels += [f"{node.name}={label}" for label in node.states]
@@ -126,3 +141,7 @@ class Posterior:
                 labels += [f"{entry}.{moment}" for entry in entries for moment in ("mean", "std")]
                 blocks.append(np.stack([own.mean, own.std], axis=2).reshape(len(own.mean), -1))
         return pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index)
+
+
+def _several(given: str | Node | Iterable[str | Node]) -> Iterable[str | Node]:
+    return [given] if isinstance(given, str | Node) or not isinstance(given, Iterable) else given

@@ -1,0 +1,170 @@
+"""One group of hidden nodes under potentials in every row: the exact engine does the work."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gmengine.approximation.shares import Normal, Scope, Share, Shares, expected_log, one_hot
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Evidence
+from gmengine.families.cases import Cases
+from gmengine.graph.structure import Values
+from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece, first_gaussian_message
+from gmengine.inference.discrete import DiscreteEngine
+from gmengine.inference.gaussian_cliques import GaussianTree
+from gmengine.inference.gaussian_tree import Propagation
+from gmengine.inference.solution import Goal
+from gmengine.kernels.contractions import BEST, LOGS, SCALED
+from gmengine.planning.methods import NotApplicable
+from gmengine.planning.plan import Plan, discrete_part, gaussian_part
+from gmengine.potentials.discrete_chain import Sweep
+from gmengine.potentials.gaussian import NoDensity
+
+Messages = Sequence[tuple[Scope, Any]]  # tables of logarithms, or Potentials
+
+
+class NoSupport(Exception):
+    """The messages leave no state possible, from this row on."""
+
+    def __init__(self, row: int) -> None:
+        self.row = row
+
+
+@dataclass(frozen=True)
+class GroupFit:
+    shares: dict[Scope, Share]
+    entropy: Array  # (rows,)  with the expected logarithm of any message from earlier rows
+    last: list[Piece] = field(default_factory=list)
+
+
+class Group(ABC):
+    scopes: list[Scope]
+    is_discrete: bool
+
+    def bind(self, values: Values) -> None:  # noqa: B027  (few groups read any)
+        pass
+
+    @abstractmethod
+    def solve(self, messages: Messages, current: Shares) -> GroupFit: ...
+
+    def draw(self, messages: Messages, random: np.random.Generator) -> dict[Scope, Share]:
+        raise NotImplementedError
+
+    def best(self, messages: Messages, current: Shares) -> dict[Scope, Share]:
+        """The most probable states of a discrete group."""
+        raise NotImplementedError
+
+
+def entropy_of(log_normaliser: Array, messages: Messages, shares: Shares) -> Array:
+    return log_normaliser - sum(expected_log(message, shares[scope]) for scope, message in messages)
+
+
+def require_support(log_normaliser: Array) -> None:
+    if not log_normaliser.min() > -np.inf:
+        raise NoSupport(int(np.argmin(log_normaliser > -np.inf)))
+
+
+class DiscreteGroup(Group):
+    is_discrete = True
+
+    def __init__(self, plan: Plan, evidence: Evidence, scopes: list[Scope], pieces: list[Piece]) -> None:
+        self.scopes, self.structure = scopes, plan.structure
+        self.engine = DiscreteEngine(plan, discrete_part(plan.structure, (), (), scopes), evidence, pieces)
+
+    def solve(self, messages: Messages, current: Shares) -> GroupFit:
+        interface, last = self.engine.part.interface, list[Piece]()
+        if len(self.scopes) == 1 and not interface:  # nothing to pass: the belief is the product itself
+            logs = sum((message for _, message in messages), np.zeros(()))
+            with np.errstate(divide="ignore"):
+                log_normaliser = logsumexp(logs, axis=1)
+            require_support(log_normaliser)
+            shares = {self.scopes[0]: np.exp(logs - log_normaliser[:, None])}
+        else:
+            sweep = self.engine.run({}, Goal.SMOOTH, _Adder(messages))
+            require_support(log_normaliser := sweep.log_evidence)
+            shares = {scope: table.copy() for scope, table in zip(self.scopes, sweep.evidence, strict=True)}
+            last += [DiscretePiece(interface, sweep.last_messages())] if interface else []
+        return GroupFit(shares, entropy_of(log_normaliser, messages, shares), last)
+
+    def draw(self, messages: Messages, random: np.random.Generator) -> dict[Scope, Share]:
+        sweep = self.engine.filled({}, SCALED, _Adder(messages))
+        if sweep.collect():
+            states = sweep.backtrack(random)
+            if self.engine.filter_is_sound(sweep) or sweep.distribute(True, None):
+                return self._points(states)
+        return self._points(self._collected(LOGS, messages).backtrack(random))
+
+    def best(self, messages: Messages, current: Shares) -> dict[Scope, Share]:
+        return self._points(self._collected(BEST, messages).backtrack())
+
+    def _collected(self, semiring: int, messages: Messages) -> Sweep:
+        sweep = self.engine.filled({}, semiring, _Adder(messages))
+        sweep.collect()
+        require_support(sweep.log_evidence)
+        return sweep
+
+    def _points(self, states: Ints) -> dict[Scope, Share]:
+        column = dict(zip(self.engine.layout.program.variables, states.T, strict=True))
+        joint = (np.ravel_multi_index([column[ref] for ref in s], self.structure.sizes(s)) for s in self.scopes)
+        return {s: one_hot(own, self.structure.configurations(s)) for s, own in zip(self.scopes, joint, strict=True)}
+
+
+@dataclass(frozen=True)
+class _Adder:
+    messages: Messages
+
+    def __call__(self, scope: Scope, table: Array) -> None:
+        for own, message in self.messages:
+            if own == scope:
+                table += message
+
+
+class GaussianGroup(Group):
+    is_discrete = False
+
+    def __init__(self, plan: Plan, evidence: Evidence, scopes: list[Scope], pieces: list[Piece]) -> None:
+        structure, self.scopes, self.cases = plan.structure, scopes, Cases(evidence, slice(None))
+        families = [structure.families[name] for name in structure.ordered(r.name for scope in scopes for r in scope)]
+        self.tree = GaussianTree(plan, gaussian_part(structure, families, scopes))
+        for piece in pieces:
+            if isinstance(piece, GaussianPiece) and piece.given and piece.variables[0] in self.tree.part.interface:
+                raise NotApplicable(f"the earlier rows left a mixture of Gaussians on {piece.variables[0].name!r}")
+        self._first = first_gaussian_message(self.tree.part, evidence, pieces)
+        openings = {
+            family.name: evidence.opening(family) for family in families if family.opening in ("given", "diffuse")
+        }
+        self._flat = {name: rows for name, rows in openings.items() if rows is not None}
+
+    def bind(self, values: Values) -> None:
+        self._variants = {name: regression.variants(values) for name, regression in self.tree.regressions.items()}
+
+    def solve(self, messages: Messages, current: Shares) -> GroupFit:
+        propagation, interface = self._propagate(messages), self.tree.part.interface
+        shares = {scope: Normal.of(propagation.belief(scope, True)) for scope in self.scopes}
+        last = [] if propagation.filtered is None else [GaussianPiece(interface, (), propagation.filtered.last)]
+        return GroupFit(shares, entropy_of(propagation.log_scale, messages, shares), list(last))
+
+    def draw(self, messages: Messages, random: np.random.Generator) -> dict[Scope, Share]:
+        """The posterior mean is an exact draw once each noisy row has had its own noise added to its target."""
+        shaken = []
+        for scope, rows in messages:
+            noise = random.standard_normal(rows.targets.shape) * ~rows.exact[rows.patterns.label]
+            shaken.append((scope, replace(rows, targets=rows.targets + noise)))
+        propagation = self._propagate(shaken)
+        return {scope: Normal.at(propagation.belief(scope, True).mean) for scope in self.scopes}
+
+    def _propagate(self, messages: Messages) -> Propagation:
+        potentials, log_scale = [(rows, scope) for scope, rows in messages], np.zeros(len(self.cases))
+        try:
+            propagation = Propagation(self.tree, self.cases, potentials, log_scale, self._variants, self._flat)
+            if self.tree.part.interface:
+                propagation.sweep(self._first, keep=True)
+        except NoDensity as failure:
+            row, name = self.cases.evidence.describe_row(failure.case), self.scopes[0][0].name
+            raise NotApplicable(f"zero noise around {name!r} leaves the data no density in {row}") from None
+        propagation.prepare_all(smooth=True)
+        return propagation

@@ -1,0 +1,176 @@
+"""Loopy belief propagation between groups. Each node is one by default, and is exact along its own chain.
+
+A continuous part with a discrete boundary is integrated out exactly first, and takes part as a table.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy.special import logsumexp
+
+from gmengine.approximation.ascent import State
+from gmengine.approximation.factor import Factor
+from gmengine.approximation.field import Field, Link
+from gmengine.approximation.gaussian_factor import Quadratic
+from gmengine.approximation.groups import GroupFit, NoSupport
+from gmengine.approximation.shares import Normal, Scope, Share, Shares, Site, expected_log, side_by_side
+from gmengine.approximation.table_factor import TableFactor
+from gmengine.approximation.variational import FieldSolution, states_near
+from gmengine.arrays import Array, Ints, diagonals, log, transposed
+from gmengine.data.evidence import Evidence
+from gmengine.families.solving import solve_semidefinite
+from gmengine.graph.structure import Values
+from gmengine.inference.engine import impossible_in
+from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver
+from gmengine.planning.plan import Plan
+from gmengine.planning.request import Tuning
+from gmengine.potentials.gaussian_chain import covariance_factors
+
+_BRIEF_SWEEPS = 10  # in an E step
+
+
+class LoopySolution(FieldSolution):
+    sent: dict[Link, Any]
+
+
+class Loopy(Solver):
+    objective_is, is_iterative = "estimate", True
+
+    def __init__(self, plan: Plan, evidence: Evidence, groups: Sequence[Sequence[str]], tuning: Tuning) -> None:
+        self.plan, self.evidence, self.tuning = plan, evidence, tuning
+        integrated = [part for part in plan.continuous if part.boundary or not part.tree]
+        self.field = Field(plan, evidence, groups, integrated=integrated)
+        self.sent: dict[Link, Any] = {}  # the last message on each link that couples groups
+
+    def run(
+        self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False
+    ) -> LoopySolution:
+        field, tuning, fits, history = self.field, self.tuning, dict[int, GroupFit](), list[float]()
+        field.bind(values)
+        shares, self.sent = field.shares_from({}), {}
+        if isinstance(previous, LoopySolution):
+            shares, self.sent = dict(previous.state.shares), dict(previous.sent)
+        field.load(shares)
+        sweeps = _BRIEF_SWEEPS if goal is Goal.STATISTICS and previous and not thorough else tuning.max_sweeps
+        while len(history) < sweeps and not (history and history[-1] <= tuning.tol):
+            order, change = list(range(len(field.groups))), 0.0
+            for number in order[:: -1 if len(history) % 2 else 1]:
+                fits[number] = self._update(number, shares)
+                change = max(change, *(_distance(shares[scope], own) for scope, own in fits[number].shares.items()))
+                shares.update(fits[number].shares)
+                field.put(fits[number].shares)
+            history.append(change)
+        rows = sum(map(self._bethe_term, field.factors), sum((fit.entropy for fit in fits.values()), np.zeros(1)))
+        if rows.min() == -np.inf:
+            raise impossible_in(self.evidence, int(rows.argmin()))
+        diagnostics = Diagnostics(history[-1] <= tuning.tol, np.array(history))
+        solution = LoopySolution(field, State(shares, fits, {}), float(rows.sum()), diagnostics)
+        solution.sent = self.sent
+        return solution
+
+    def best_states(self, values: Values) -> dict[str, Ints]:
+        return states_near(self.field, self.run(values, Goal.SMOOTH).state)
+
+    def _update(self, number: int, shares: Shares) -> GroupFit:
+        messages, keep, fresh = list[tuple[Scope, Any]](), self.tuning.damping, dict[Link, Any]()
+        for link in self.field.links[number]:
+            factor, old = link.factor, self.sent.get(link)
+            if isinstance(factor, Quadratic) and factor.exact and factor.exact[0] == link.block:
+                messages.append((link.scope, factor.exact[1]))
+            if not link.couples:
+                messages.append((link.scope, factor.message(link.block, np.inf)))
+            elif isinstance(factor, Quadratic):
+                site = self._gaussian_message(factor, link.block)
+                fresh[link] = site = site.toward(old, keep) if isinstance(old, Site) else site
+                messages.append((link.scope, site.potential()))
+            else:
+                table = self._table_message(factor, link.block)
+                fresh[link] = table = (1 - keep) * table + keep * old if keep and isinstance(old, np.ndarray) else table
+                messages.append((link.scope, table))
+        self.sent.update(fresh)
+        try:
+            return self.field.groups[number].solve(messages, shares)
+        except NoSupport as failure:
+            raise impossible_in(self.evidence, failure.row) from None
+
+    def _tilted_table(self, factor: Factor, without: int | None) -> Array:
+        """The table times each block's cavity: its belief, less what this factor told it."""
+        assert isinstance(factor, TableFactor)
+        logs = factor.logs if len(factor.logs) == 1 else factor.logs[factor.pick]
+        for block, share in enumerate(factor.shares):
+            if block != without:
+                sent = self.sent.get(Link(factor, block), 0.0)
+                cavity = np.subtract(log(share), sent, out=np.full(share.shape, -np.inf), where=share > 0)
+                logs = logs + np.expand_dims(
+                    cavity, [1 + other for other in range(len(factor.blocks)) if other != block]
+                )
+        return logs
+
+    def _table_message(self, factor: Factor, block: int) -> Array:
+        logs = np.moveaxis(self._tilted_table(factor, block), 1 + block, 1)
+        message = np.logaddexp.reduce(logs.reshape(*logs.shape[:2], -1), axis=2)
+        top = message.max(1, keepdims=True)
+        return message - np.where(top > -np.inf, top, 0.0)
+
+    def _tilted_gaussian(self, factor: Quadratic, without: int | None) -> tuple[Array, Array, Array, Array, Array]:
+        """With v = its mean + root @ z, the factor times the cavities is exp(linear·z - z·precision·z / 2).
+
+        A root can be singular where a precision could not. Also returns the factor's own precision and slope in v.
+        """
+        rows, matrix = self.evidence.rows, factor.matrix[factor.label]
+        own, slope = transposed(matrix) @ matrix, np.einsum("nij,ni->nj", matrix, factor.residuals)
+        root, bend, pull = np.zeros_like(own), own.copy(), slope.copy()
+        for block, (columns, share) in enumerate(zip(factor.columns, factor.shares, strict=True)):
+            if block != without:
+                root[:, columns[:, None], columns] = transposed(covariance_factors(share.cov))
+                if isinstance(site := self.sent.get(Link(factor, block)), Site):
+                    bend[:, columns[:, None], columns] -= site.precision
+                    pull[:, columns] -= site.linear - np.einsum("nij,nj->ni", site.precision, share.mean)
+        precision = np.eye(factor.size) + transposed(root) @ bend @ root
+        return root, precision, transposed(root) @ pull.reshape(rows, -1, 1), own, slope
+
+    def _gaussian_message(self, factor: Quadratic, block: int) -> Site:
+        (root, precision, linear, own, slope), columns = self._tilted_gaussian(factor, block), factor.columns[block]
+        cross, direct = own[:, columns] @ root, own[:, columns[:, None], columns]
+        passed = cross @ solve_semidefinite(precision, np.concatenate([transposed(cross), linear], axis=2))
+        bend = direct - passed[:, :, :-1]
+        kept = diagonals(bend) > 1e-11 * diagonals(direct)  # the rest is what cancellation left of no information
+        bend *= kept[:, :, None] & kept[:, None, :]
+        pull = (slope[:, columns] - passed[:, :, -1]) * kept
+        return Site(bend, pull + np.einsum("nij,nj->ni", bend, factor.shares[block].mean))
+
+    def _bethe_term(self, factor: Factor) -> Array:
+        """log E[factor / its messages] + E[log of its messages], under the groups' beliefs. Leaves its own belief."""
+        if len(factor.blocks) < 2:
+            return factor.expected()
+        sent = [self.sent[Link(factor, block)] for block in range(len(factor.blocks))]
+        if isinstance(factor, TableFactor):
+            logs = self._tilted_table(factor, None).reshape(self.evidence.rows, -1)
+            with np.errstate(divide="ignore", invalid="ignore"):
+                total = logsumexp(logs, axis=1)
+                factor.belief = np.exp(logs - total[:, None])
+            return total + sum(map(expected_log, sent, factor.shares))
+        assert isinstance(factor, Quadratic)
+        root, precision, linear, _, _ = self._tilted_gaussian(factor, None)
+        solved = solve_semidefinite(precision, np.concatenate([transposed(root), linear], axis=2))
+        apart = side_by_side(list(zip(factor.columns, factor.shares, strict=True)), self.evidence.rows, factor.size)
+        factor.belief = Normal(
+            apart.mean + (root @ solved[:, :, -1:])[:, :, 0], root @ solved[:, :, :-1], apart.flat_cov
+        )
+        terms = (
+            (linear[:, :, 0] * solved[:, :, -1]).sum(1) - np.linalg.slogdet(precision)[1] - (factor.residuals**2).sum(1)
+        )
+        for site, share in zip(sent, factor.shares, strict=True):
+            assert isinstance(site, Site)
+            terms -= (site.precision * share.cov).sum((1, 2))
+        return factor.log_scale + terms / 2
+
+
+def _distance(old: Share, new: Share) -> float:
+    """For Gaussians, in standard deviations."""
+    if not isinstance(new, Normal):
+        return float(np.abs(new - old).max())
+    spread, before = (np.sqrt(np.maximum(diagonals(own.cov), 0.0)) for own in (new, old))
+    change = np.maximum(np.abs(new.mean - old.mean) - 1e-14 * np.abs(new.mean), np.abs(spread - before))
+    return float((change / np.where(spread > 0, spread, np.inf)).max())

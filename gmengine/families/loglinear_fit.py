@@ -1,0 +1,147 @@
+"""The M step of Poisson and softmax families: a closed form for the rates, then Newton's method, checked to improve."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints
+from gmengine.families.discrete import maximise_table
+from gmengine.families.loglinear import Outcomes, Strengths
+from gmengine.families.predictor import Predictor
+from gmengine.families.solving import solve_in_blocks
+from gmengine.graph.structure import Slot, Structure, Values
+
+_LONGEST_MOVE = 5.0  # of any log strength in one step, where the data are separable or all zero
+
+
+@dataclass(frozen=True)
+class _Unknowns:
+    """A number for each entry that can move: a weight, or the logarithm of a rate or probability that is not zero."""
+
+    structure: Structure
+    numbers: dict[str, Ints]  # by tie; -1 where the entry stays
+    count: int
+
+    @staticmethod
+    def of(structure: Structure, statistics: Sequence[Outcomes], values: Values) -> "_Unknowns":
+        numbers, count = {}, 0
+        for slot in (slot for own in statistics for slot in _slots(own.predictor) if slot.learnt):
+            if slot.tie not in numbers:
+                free = slot.free if slot.role == "linear" else slot.free & (values[slot.key] > 0)
+                numbers[slot.tie] = np.where(free, count + np.cumsum(free).reshape(free.shape) - 1, -1)
+                count += int(free.sum())
+        return _Unknowns(structure, numbers, count)
+
+    def within(self, predictor: Predictor) -> Ints:
+        """The unknown behind each entry of B."""
+        unknown = np.full((predictor.count, predictor.family.node.dim, predictor.width), -1)
+        for equation in predictor.equations:
+            for key, columns in equation.coefficients.items():
+                slot, block = self.structure.slots[key], unknown[equation.variants, :, columns]
+                if slot.learnt:
+                    own = self.structure.spread(self.numbers[slot.tie], slot.axes, equation.switches)
+                    block[:] = own.reshape(block.shape)
+        return unknown
+
+    def moved(self, values: Values, change: Array) -> Values:
+        new = {}
+        for tie, numbers in self.numbers.items():
+            slot, own = self.structure.slots[tie], np.append(change, 0.0)[numbers]
+            value = values[tie] + own if slot.role == "linear" else values[tie] * np.exp(np.clip(own, -700, 700))
+            value = maximise_table(slot, values[tie], value) if slot.role == "probabilities" else value
+            new[tie] = np.where(numbers >= 0, value, values[tie])
+        return self.structure.with_ties(values, new)
+
+    def renormalising(self, values: Values) -> Any:
+        """The derivative of the log probabilities by the unknowns, where a table's free entries keep their sum."""
+        from scipy.sparse import coo_array, eye_array
+
+        jacobian = eye_array(self.count, format="csr")
+        for tie, numbers in self.numbers.items():
+            if self.structure.slots[tie].role == "probabilities" and not self.structure.slots[tie].wholly_learnt:
+                free = np.where(numbers >= 0, values[tie], 0.0)
+                shares = free / np.maximum(free.sum(-1, keepdims=True), 1e-300)
+                first, second, share = np.broadcast_arrays(
+                    numbers[..., None], numbers[..., None, :], shares[..., None, :]
+                )
+                both = (first >= 0) & (second >= 0)
+                jacobian -= coo_array((share[both], (first[both], second[both])), jacobian.shape)
+        return jacobian
+
+
+def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], values: Values, steps: int) -> Values:
+    """Values that raise the expected log probability: to its maximum, given enough steps."""
+    if not statistics:
+        return values
+    values = _best_rates(_Unknowns.of(structure, statistics, values), statistics, values)
+    unknowns = _Unknowns.of(structure, statistics, values)
+    if all(structure.slots[tie].role == "rate" for tie in unknowns.numbers):
+        return values
+
+    def objective(values: Values) -> float:
+        return sum(own.expected_log_probability(values) for own in statistics)
+
+    height = objective(values)
+    for _ in range(steps):
+        change, promise = _newton(unknowns, statistics, values)
+        length, noise = 1.0, 1e-14 * (abs(height) + 1)
+        while promise * length > noise:
+            new = unknowns.moved(values, length * change)
+            if (trial := objective(new)) > height:
+                break
+            length /= 3
+        if not promise * length > noise:
+            break
+        values, height = new, trial
+    return values
+
+
+def _slots(predictor: Predictor) -> list[Slot]:
+    return [predictor.structure.slots[key] for equation in predictor.equations for key in equation.coefficients]
+
+
+def _best_rates(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Values) -> Values:
+    """Each rate is scaled by the counts that were seen over those that it predicts."""
+    sums = np.zeros((2, unknowns.count + 1))
+    for own in (own for own in statistics if not own.predictor.family.node.discrete):
+        which = 1 + unknowns.within(own.predictor)[own.regressors.variant, :, 0].ravel()
+        expected = own.exposure * Strengths(own.predictor, own.regressors, values).means
+        sums += [np.bincount(which, entries.ravel(), unknowns.count + 1) for entries in (own.total, expected)]
+    ratios = np.divide(sums[0], sums[1], out=np.ones(unknowns.count + 1), where=sums[1] > 1e-290)
+    ratios[0] = 1.0
+    rates = (tie for tie in unknowns.numbers if unknowns.structure.slots[tie].role == "rate")
+    return unknowns.structure.with_ties(values, {tie: values[tie] * ratios[1 + unknowns.numbers[tie]] for tie in rates})
+
+
+def _newton(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Values) -> tuple[Array, float]:
+    """The step, and the gain that its slope promises."""
+    from scipy.sparse import coo_array
+
+    right, normal = np.zeros(unknowns.count), coo_array((unknowns.count,) * 2)
+    for own in statistics:
+        (gradient, curvature), unknown = own.slopes(values), unknowns.within(own.predictor)
+        right += np.bincount(unknown[unknown >= 0], gradient[unknown >= 0], unknowns.count)
+        if curvature.ndim == 4:
+            first, second = np.broadcast_arrays(unknown[..., None], unknown[:, :, None])
+        else:
+            first, second = np.broadcast_arrays(unknown[..., None, None], unknown[:, None, None])
+        both = (first >= 0) & (second >= 0)
+        normal += coo_array((curvature[both], (first[both], second[both])), normal.shape)
+    jacobian = unknowns.renormalising(values)
+    right, normal = jacobian.T @ right, (jacobian.T @ normal @ jacobian).tocoo()
+    change = solve_in_blocks(normal.row.astype(np.int64), normal.col.astype(np.int64), normal.data, right)
+    longest = max(_largest_move(own, np.append(change, 0.0)[unknowns.within(own.predictor)]) for own in statistics)
+    change *= _LONGEST_MOVE / max(longest, _LONGEST_MOVE)
+    return change, float(right @ change)
+
+
+def _largest_move(own: Outcomes, change: Array) -> float:
+    """The root mean square change in the log strengths, in the variant and entry where it is largest."""
+    regressors, largest = own.regressors, 0.0
+    for variant in np.unique(regressors.variant):
+        cases = regressors.variant == variant
+        moves, exposure = regressors.mean[cases] @ change[variant].T, own.exposure[cases]
+        largest = max(largest, np.sqrt(((exposure * moves**2).sum(0) / np.maximum(exposure.sum(0), 1e-300)).max()))
+    return largest

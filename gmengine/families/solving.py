@@ -1,0 +1,38 @@
+"""Normal equations that may be singular."""
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, diagonals, transposed
+
+_COLLINEAR = 1e-12
+
+
+def solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> Array:
+    """Solve a sparse semidefinite system, batching its independent blocks by size."""
+    from scipy.sparse import coo_array
+    from scipy.sparse.csgraph import connected_components
+
+    solution = np.zeros(len(right))
+    if not len(right):
+        return solution
+    links = coo_array((np.ones(len(first)), (first, second)), (len(right),) * 2)
+    block = connected_components(links, directed=False)[1]
+    sizes, place = np.bincount(block)[block], np.empty(len(right), np.int64)
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        members = members[np.argsort(block[members], kind="stable")]
+        place[members], own = np.arange(len(members)), sizes[first] == size
+        normal = np.bincount(place[first[own]] * size + place[second[own]] % size, weight[own], len(members) * size)
+        solution[members] = solve_semidefinite(
+            normal.reshape(-1, size, size), right[members].reshape(-1, size, 1)
+        ).ravel()
+    return solution
+
+
+def solve_semidefinite(normal: Array, right: Array) -> Array:
+    """The least change that solves each system: directions that the data do not determine are left alone."""
+    size = np.sqrt(np.maximum(diagonals(normal), 0.0))
+    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
+    strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))
+    inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=strengths > _COLLINEAR)[:, :, None]
+    return scale * (directions @ (inverse * (transposed(directions) @ (scale * right))))

@@ -1,0 +1,93 @@
+"""What every method of inference offers to the queries and to EM."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Literal
+
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Evidence
+from gmengine.families.gaussian import Detail
+from gmengine.graph.structure import Values
+from gmengine.inference.boundary import Piece
+from gmengine.inference.statistics import Statistics
+from gmengine.planning.plan import Plan
+
+
+class Goal(Enum):
+    LIKELIHOOD = auto()  # in total
+    PREDICTION = auto()  # each row's likelihood, and the last message
+    FILTER = auto()  # those, and each row's posterior given the rows so far
+    SMOOTH = auto()
+    STATISTICS = auto()
+
+
+@dataclass(frozen=True)
+class Diagnostics:
+    converged: bool = True
+    history: Array | None = None  # after each sweep: the bound, or loopy propagation's largest change
+    r_hat: dict[str, Array] = field(default_factory=dict)  # these three by node, (rows, entries or states)
+    ess: dict[str, Array] = field(default_factory=dict)
+    mc_error: dict[str, Array] = field(default_factory=dict)
+
+
+class Answers(ABC):
+    """Where a posterior gets its numbers, with rows in the engine's order."""
+
+    diagnostics = Diagnostics()
+
+    @abstractmethod
+    def probabilities(self, name: str) -> Array: ...
+
+    @abstractmethod
+    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]: ...
+
+    def row_log_likelihood(self) -> Array | None:
+        return None
+
+    def joint(self, names: tuple[str, ...]) -> Array | None:
+        """`(rows, states of each)`, where the method can give it."""
+        return None
+
+
+class Solution(Answers):
+    """The result of one method under given values."""
+
+    plan: Plan
+
+    @property
+    @abstractmethod
+    def objective(self) -> float:
+        """What EM climbs."""
+
+    @property
+    def log_likelihood(self) -> float | None:
+        return self.objective
+
+    @abstractmethod
+    def statistics(self) -> Statistics: ...
+
+    def last_pieces(self) -> list[Piece]:
+        """The messages to the rows that follow."""
+        raise NotImplementedError
+
+
+class Solver(ABC):
+    """A plan and its data, with all that does not depend on the parameters."""
+
+    plan: Plan
+    evidence: Evidence
+    # EM never lowers an objective that is "monotone". It may lower an "estimate", and a "noisy" one varies by chance.
+    objective_is: Literal["monotone", "estimate", "noisy"] = "monotone"
+    is_iterative = False  # whether `previous` and `thorough` matter
+
+    @abstractmethod
+    def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> Solution:
+        """Given a `previous` solution, an iterative method goes on from it: briefly, unless it is to be `thorough`.
+
+        Raises `Impossible` where the evidence has probability zero.
+        """
+
+    @abstractmethod
+    def best_states(self, values: Values) -> dict[str, Ints]:
+        """The hidden discrete nodes in the most probable configuration that it can find."""

@@ -1,0 +1,280 @@
+"""GPB2 and Kim's smoother: the exact Gaussian sweeps, one row at a time, with each mixture reduced to its moments.
+
+A row's *components* are the joint states of its discrete variables. Component c continues the Gaussian that was kept
+for the discrete interface state `before[c]`, and is merged into the one kept for `after[c]`. Its case is c * rows + t.
+A belief is x = mean + Σ_c z[c] factor[c], as in the exact sweeps.
+"""
+
+import math
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, Mask
+from gmengine.kernels import gaussian_sweep
+from gmengine.kernels.contractions import add_logs
+from gmengine.kernels.factors import take_triangle, transform, triangularise, working_width
+from gmengine.kernels.jit import helper, kernel
+from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill, get, put
+
+_DEPENDENT = 1e-7  # an entry adds no direction of its own where the others leave this share of its spread
+_KNOWN = 1e-13  # nor where its spread is this share of its size
+
+
+@kernel
+def collect(
+    starts: Ints,
+    before: Ints,  # (components,)
+    after: Ints,
+    pattern: Ints,  # these eleven are as in the exact sweep, for every case
+    evidence: Array,
+    exact: Mask,
+    targets: Array,
+    gain: Array,
+    noise: Array,
+    noise_flat: Mask,
+    order: Ints,
+    offset: Array,
+    copies: Ints,
+    images: Array,
+    log_state: Array,  # in and out (sequences, states)  the discrete interface before each sequence, then after it
+    mean: Array,  # in and out (sequences, states, k)  the Gaussian that goes with each state
+    factor: Array,  # in and out (sequences, states, k, k)
+    flat: Mask,  # in and out (sequences, states, k)
+    log_weights: Array,  # in and out (rows, components)  every other potential, then the filtered posterior
+    log_evidence: Array,  # out (rows,)
+    first_mean: Array,  # out (rows or 1, components, k)  these five are for the possible components, in order
+    first_factor: Array,  # out (rows or 1, components, k, k)
+    records: Array,  # out (rows or 1, components, 3, k, k)
+    record_flat: Mask,  # out (rows or 1, components, 2, k)
+    means: Array,  # out (rows or 1, components, 2k)
+) -> int:
+    """Returns a row that has no density, or -1."""
+    (rows, components), states, k, fresh = log_weights.shape, mean.shape[1], mean.shape[2], offset.shape[1]
+    live, own_pattern, step = np.empty(components, np.int64), np.empty(components, np.int64), np.arange(components + 1)
+    own_targets, own_offset, scores = np.empty((components, k)), np.empty((components, fresh)), np.empty(components)
+    own_mean, own_factor = np.empty((components, k)), np.empty((components, k, k))
+    own_flat, each, in_order = np.empty((components, k), np.bool_), np.arange(components + 1), np.arange(k)
+    work, work_flat = np.zeros((components * (k + 1), working_width(k))), np.zeros(components * (k + 1), np.bool_)
+    scratch = np.zeros(len(work))
+    for s in range(len(starts) - 1):
+        for t in range(starts[s], starts[s + 1]):
+            n, kept = 0, t % len(records)
+            for c in range(components):
+                log_weights[t, c] += log_state[s, before[c]]
+                if log_weights[t, c] > -math.inf:
+                    case, held = c * rows + t, s * states + before[c]
+                    live[n], own_pattern[n], scores[n] = c, pattern[case], log_weights[t, c]
+                    copy(own_targets, n * k, targets, case * k, k)
+                    copy(own_offset, n * fresh, offset, case * fresh, fresh)
+                    copy(own_mean, n * k, mean, held * k, k)
+                    copy(own_factor, n * k * k, factor, held * k * k, k * k)
+                    for i in range(k):
+                        own_flat[n, i] = flat[s, before[c], i]
+                    n += 1
+            copy(first_mean, kept * components * k, own_mean, 0, n * k)
+            copy(first_factor, kept * components * k * k, own_factor, 0, n * k * k)
+            failed, _ = gaussian_sweep.collect(
+                each[: n + 1], own_pattern, evidence, exact, own_targets, gain, noise, noise_flat, order, own_offset,
+                copies, images, own_mean, own_factor, own_flat, scores, step, records[kept], record_flat[kept],
+                means[kept],
+            )  # fmt: skip
+            if failed >= 0:
+                return t
+            total = -math.inf
+            for m in range(n):
+                total = add_logs(total, scores[m])
+            log_evidence[t] = total
+            for m in range(n):
+                scores[m] -= total
+                log_weights[t, live[m]] = scores[m]
+            for j in range(states if n else 0):
+                log_state[s, j] = _merge(
+                    j, after, live, n, scores, own_mean, own_factor, own_flat,
+                    mean[s, j], factor[s, j], flat[s, j], work, work_flat, scratch, in_order,
+                )  # fmt: skip
+    return -1
+
+
+@kernel
+def distribute(
+    starts: Ints,
+    before: Ints,
+    after: Ints,
+    states: int,
+    smooth: bool,  # otherwise each row is given only the rows so far
+    log_weights: Array,  # in and out: the filtered posterior, then the smoothed one
+    first_mean: Array,
+    first_factor: Array,
+    records: Array,
+    record_flat: Mask,
+    means: Array,
+    mean: Array,  # out (cases, size)  of the new entries, then of the interface before the row; starts at zero
+    cov: Array,  # out (cases, size, size)
+    flat_cov: Array,  # out, the same shape or empty
+) -> None:
+    (rows, components), k, size = log_weights.shape, first_mean.shape[2], mean.shape[1]
+    live, label, example = np.empty(components, np.int64), np.empty(components, np.int64), np.arange(components)
+    z_mean, z_factor, z_flat = (
+        np.empty((components, k)),
+        np.empty((components, k, k)),
+        np.empty((components, k), np.bool_),
+    )
+    own_mean, own_cov = np.empty((components, size)), np.empty((components, size, size))
+    own_flat_cov = np.empty((components if len(flat_cov) else 0, size, size))
+    later_mean, later_factor, later_flat = (
+        np.empty((states, k)),
+        np.empty((states, k, k)),
+        np.empty((states, k), np.bool_),
+    )
+    log_later, log_filtered, scores = np.empty(states), np.empty(states), np.empty(components)
+    height = components * (k + 1) + 2 * k
+    work, work_flat, scratch = (
+        np.zeros((height, working_width(k))),
+        np.zeros(height, np.bool_),
+        np.zeros(height + k * k),
+    )
+    each, in_order, bases = np.arange(components + 1), np.arange(k), np.zeros((3, k, k))
+    for s in range(len(starts) - 1):
+        for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
+            n, informed = 0, smooth and t < starts[s + 1] - 1
+            fill(log_filtered, 0, -math.inf, states)
+            for c in range(components):
+                if log_weights[t, c] > -math.inf:
+                    live[n], log_filtered[after[c]] = c, add_logs(log_filtered[after[c]], log_weights[t, c])
+                    n += 1
+            for m in range(n):
+                j, scores[m] = after[live[m]], log_weights[t, live[m]]
+                if informed:  # Kim's step: later rows speak only through the interface, state by state
+                    scores[m] += log_later[j] - log_filtered[j]
+                    log_weights[t, live[m]] = scores[m]
+                if informed and log_later[j] > -math.inf:
+                    _invert(records[t, m, 0], means[t, m], bases)
+                    _in_coordinates(
+                        later_mean[j], later_factor[j], later_flat[j], means[t, m], bases,
+                        z_mean[m], z_factor[m], z_flat[m], work[: 2 * k], work_flat, scratch, in_order,
+                    )  # fmt: skip
+                else:
+                    fill(z_mean, m * k, 0.0, k)
+                    fill(z_factor, m * k * k, 0.0, k * k)
+                    for i in range(k):
+                        z_factor[m, i, i], z_flat[m, i] = 1.0, record_flat[t, m, 0, i]
+            gaussian_sweep.distribute(
+                each[: n + 1], each, records[t], record_flat[t], means[t], first_mean[t], first_factor[t],
+                len(each) > 0, size - k, z_mean, z_factor, z_flat, own_mean, label, example, own_cov, own_flat_cov,
+            )  # fmt: skip
+            for m in range(n):
+                case = live[m] * rows + t
+                copy(mean, case * size, own_mean, m * size, size)
+                copy(cov, case * size * size, own_cov, m * size * size, size * size)
+                copy(flat_cov, case * size * size, own_flat_cov, m * size * size, size * size if len(flat_cov) else 0)
+                copy(z_mean, m * k, own_mean, (m + 1) * size - k, k)  # from here on, the interface before the row
+                for c in range(k):
+                    transform(scratch, c * k, k, z_factor, (m * k + c) * k, first_factor[t, m], z_flat[m, c])
+                copy(z_factor, m * k * k, scratch, 0, k * k)
+            for i in range(states if smooth else 0):
+                log_later[i] = _merge(
+                    i, before, live, n, scores, z_mean, z_factor, z_flat,
+                    later_mean[i], later_factor[i], later_flat[i], work, work_flat, scratch, in_order,
+                )  # fmt: skip
+
+
+@helper
+def _merge(
+    state: int,
+    state_of: Ints,
+    live: Ints,
+    n: int,
+    scores: Array,
+    means: Array,
+    factors: Array,
+    flats: Mask,
+    mean: Array,
+    factor: Array,
+    flat: Mask,
+    work: Array,
+    work_flat: Mask,
+    scratch: Array,
+    in_order: Ints,
+) -> float:
+    """The Gaussian with the moments of the components that have this state. Returns their total log weight."""
+    k, width, total, heaviest = len(mean), work.shape[1], -math.inf, -1
+    for m in range(n):
+        if state_of[live[m]] == state and scores[m] > -math.inf:
+            total = add_logs(total, scores[m])
+            heaviest = m if heaviest < 0 or scores[m] > scores[heaviest] else heaviest
+    if heaviest < 0:
+        return total
+    copy(mean, 0, means, heaviest * k, k)  # an anchor, so that equal means give exactly that mean
+    for m in range(n):
+        share = math.exp(scores[m] - total) if state_of[live[m]] == state else 0.0
+        for i in range(k if share > 0 else 0):
+            mean[i] += share * (means[m, i] - means[heaviest, i])
+    height, any_flat = 0, False
+    for m in range(n):
+        root = math.sqrt(math.exp(scores[m] - total)) if state_of[live[m]] == state else 0.0
+        for c in range(k + 1 if root > 0 else 0):
+            fill(work, height * width, 0.0, width)
+            for i in range(k):
+                work[height, i] = root * (factors[m, c, i] if c < k else means[m, i] - mean[i])
+            work_flat[height] = c < k and flats[m, c]
+            any_flat |= work_flat[height]
+            height += 1
+    triangularise(work[:height], work_flat, any_flat, k, height, k, scratch)
+    take_triangle(work, work_flat, 0, factor, flat, in_order)
+    return total
+
+
+@helper
+def _invert(factor: Array, mean: Array, bases: Array) -> None:
+    """Gram-Schmidt on the entries of x. bases[0] holds orthonormal directions in z (or zeros), bases[1] each one's
+    coefficient as a function of x - mean, and bases[2] their product: the least z is (x - mean) @ bases[2]."""
+    k = len(factor)
+    fill(bases, 0, 0.0, bases.size)
+    for i in range(k):
+        at, own = i * k, (k + i) * k
+        for c in range(k):
+            put(bases, at + c, factor[c, i])
+        put(bases, own + i, 1.0)
+        spread = math.sqrt(dot(bases, at, bases, at, k))
+        for other in range(2 * i):  # twice, to stay orthogonal
+            overlap = dot(bases, at, bases, other % i * k, k)
+            add_scaled(bases, at, -overlap, bases, other % i * k, k)
+            add_scaled(bases, own, -overlap, bases, (k + other % i) * k, k)
+        length = math.sqrt(dot(bases, at, bases, at, k))
+        scale = 1 / length if length > max(_DEPENDENT * spread, _KNOWN * abs(mean[i])) else 0.0
+        for c in range(k):
+            put(bases, at + c, get(bases, at + c) * scale)
+            put(bases, own + c, get(bases, own + c) * scale)
+        for j in range(i + 1):
+            add_scaled(bases, (2 * k + j) * k, get(bases, own + j), bases, at, k)
+
+
+@helper
+def _in_coordinates(
+    mean: Array,
+    factor: Array,
+    flat: Mask,
+    origin: Array,
+    bases: Array,
+    z_mean: Array,
+    z_factor: Array,
+    z_flat: Mask,
+    work: Array,
+    work_flat: Mask,
+    scratch: Array,
+    in_order: Ints,
+) -> None:
+    """A belief in x as one in a component's coordinates. Those that do not move x keep their prior."""
+    k, width, any_flat = len(mean), work.shape[1], False
+    for i in range(k):
+        scratch[i] = mean[i] - origin[i]
+    combine(z_mean, 0, k, scratch, 0, k, bases, 2 * k * k, k)
+    fill(work, 0, 0.0, work.size)
+    for c in range(k):
+        transform(work, c * width, k, factor, c * k, bases[2], flat[c])
+        work[k + c, c], work_flat[c], work_flat[k + c] = 1.0, flat[c], False
+        any_flat |= flat[c]
+        for i in range(k):
+            add_scaled(work, (k + c) * width, -bases[0, i, c], bases, i * k, k)
+    triangularise(work, work_flat, any_flat, k, 2 * k, k, scratch)
+    take_triangle(work, work_flat, 0, z_factor, z_flat, in_order)

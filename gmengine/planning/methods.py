@@ -1,0 +1,218 @@
+"""The choice of method: whether each one applies, and which one "auto" takes."""
+
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from gmengine.errors import Error, TooLargeError
+from gmengine.graph.structure import Structure
+from gmengine.planning import groups as grouping
+from gmengine.planning.cost import Cost, estimate, in_bytes, why_not_exact
+from gmengine.planning.group_cost import estimate_grouped
+from gmengine.planning.groups import Group
+from gmengine.planning.plan import Plan, make_plan
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
+from gmengine.planning.visibility import Visibility
+
+_COLLAPSED_STATES = 4096  # components in each row
+_MERITS = {
+    "collapse": "Collapsing keeps the dependence between the switches and what they switch.",
+    "loopy": "Only tables join the hidden nodes, and there loopy propagation tends to give the best marginals.",
+    "structured": "A structured bound keeps the dependence within each group of nodes.",
+    "sampling": "With no evidence ahead, paths can simply be drawn.",
+}
+
+
+class NotApplicable(Error):
+    """A method cannot be used on this graph with these data."""
+
+
+class _DoesNotFit(NotApplicable, TooLargeError):
+    pass
+
+
+@dataclass(frozen=True)
+class Account:
+    """How a result was obtained."""
+
+    method: str
+    reason: str  # why by that method, in sentences
+    groups: tuple[Group, ...] = ()
+
+    @staticmethod
+    def of_exact() -> "Account":
+        return Account("exact", "Exact inference fits the memory limit.")
+
+    @property
+    def exact(self) -> bool:
+        return self.method == "exact"
+
+
+@dataclass(frozen=True, eq=False)
+class Choice:
+    account: Account
+    plan: Plan
+    by_exact_engine: bool = True  # one pass over the plan does it all
+
+    @property
+    def method(self) -> str:
+        return self.account.method
+
+    @property
+    def groups(self) -> tuple[Group, ...]:
+        return self.account.groups
+
+    @property
+    def is_affordable(self) -> bool:
+        """Whether it is cheap enough to be taken without being asked for."""
+        switching = [part for part in self.plan.continuous if part.switching and self.method == "collapse"]
+        return all(self.plan.structure.configurations(part.boundary) <= _COLLAPSED_STATES for part in switching)
+
+
+@dataclass(frozen=True, eq=False)
+class Question:
+    """What is to be inferred, in terms of structure alone."""
+
+    structure: Structure
+    visibility: Visibility
+    request: Request
+    asked: Iterable[str] = ()
+    marginals: bool = False
+    filtering: bool = False  # each row may use only the rows so far
+    learning: bool = False
+    decoding: bool = False  # the nodes that are asked for must be variables, even as leaves
+    together: tuple[Group, ...] = ()  # nodes that a message from earlier rows joins
+
+    @cached_property
+    def exact_plan(self) -> Plan:
+        return make_plan(self.structure, self.visibility, asked=self.asked, marginals=self.marginals)
+
+    @cached_property
+    def why_not_exact(self) -> str | None:
+        return why_not_exact(self.exact_plan, self.request.memory_limit)
+
+    @cached_property
+    def _made(self) -> dict[Account, Choice]:
+        return {}
+
+    def choice(self) -> Choice:
+        return next(self.choices([]))
+
+    def choices(self, failures: list[str]) -> Iterator[Choice]:
+        """The method that was named; or for "auto" those that apply, best first. Raises where there are no more.
+
+        The caller adds to `failures` why a choice did not work out.
+        """
+        method = self.request.method
+        if method in ("auto", "exact") and not self.why_not_exact:
+            yield Choice(Account.of_exact(), self.exact_plan)
+        elif method == "exact":
+            remedy = self.remedy(method) + " Or raise memory_limit." * (not self.exact_plan.obstacle)
+            raise TooLargeError(f"Exact inference is too large: {self.why_not_exact}. {remedy}")
+        elif method != "auto":
+            try:
+                choice = self._as(Account(method, "It was asked for."))
+            except NotApplicable as failure:
+                raise self.refusal(method, failure) from None
+            yield choice
+        else:
+            yield from self._automatic(failures)
+
+    def account_for(self, method: str) -> Account:
+        return Account(method, f"Exact inference is out of reach: {self.why_not_exact}. {_MERITS[method]}")
+
+    def refusal(self, method: str, failure: NotApplicable) -> NotApplicable:
+        return type(failure)(f"The method {method!r} does not apply: {failure}. {self.remedy(method)}")
+
+    def remedy(self, failed: str) -> str:
+        usable = [] if self.why_not_exact else ["exact"]
+        for method in ("collapse", "structured", "loopy"):
+            try:
+                if method != failed and not usable and (method != "collapse" or self.exact_plan.growing_mixture):
+                    usable.append(self._as(Account(method, "")).method)
+            except Error:
+                continue
+        return f"Use method={usable[0]!r}." if usable and usable != [failed] else "No other method applies."
+
+    def _automatic(self, failures: list[str]) -> Iterator[Choice]:
+        plan, free = self.exact_plan, self.request.groups is None
+        only_tables = all(len({ref.name for ref in part.boundary}) < 2 for part in plan.continuous)
+        loopy = free and only_tables and any(plan.discrete) and not (plan.obstacle or self.together)
+        methods = ["collapse"] * bool(free and plan.growing_mixture) + ["loopy"] * (loopy and not self.learning)
+        for method in [*methods, "structured", *["loopy"] * (loopy and self.learning)]:
+            try:
+                choice = self._as(self.account_for(method))
+            except NotApplicable as failure:
+                failures.append(str(failure))
+                continue
+            if choice.is_affordable:
+                yield choice
+        others = "; ".join(dict.fromkeys(failure for failure in failures if failure != self.why_not_exact))
+        remedy = (
+            "Give the missing counts, or split the sequences there" if plan.missing_counts else "Raise memory_limit"
+        )
+        raise TooLargeError(
+            f"Exact inference is too large: {self.why_not_exact}. "
+            f"No approximation applies{': ' * bool(others)}{others}."
+            + f" {remedy}."
+            * (not plan.obstacle or bool(plan.missing_counts))
+        )
+
+    def _as(self, account: Account) -> Choice:
+        if account not in self._made:
+            self._made[account] = self._make(account)
+        return self._made[account]
+
+    def _make(self, account: Account) -> Choice:
+        method, exact_plan = account.method, self.exact_plan
+        if exact_plan.missing_counts:
+            raise NotApplicable(exact_plan.missing_counts)
+        if exact_plan.no_closed_form and method in ("collapse", "gibbs", "loopy"):
+            raise NotApplicable(exact_plan.no_closed_form)
+        if method == "collapse":
+            plan = make_plan(
+                self.structure, self.visibility, asked=self.asked, marginals=self.marginals, collapsed=True
+            )
+            self._require_fit(estimate(plan), bool(plan.growing_mixture))
+            return Choice(account, plan)
+        filtering = self.filtering and self.structure.temporal
+        if filtering and method != "structured":
+            raise NotApplicable("it passes messages both ways along time, so it cannot filter")
+        if method == "loopy" and exact_plan.growing_mixture:
+            raise NotApplicable(exact_plan.growing_mixture)
+        plan = make_plan(self.structure, self.visibility, asked=self.asked, sum_leaves=not self.decoding)
+        account = replace(account, groups=self._groups(method, plan))
+        mixed = any(grouping.is_mixed(self.structure, group) for group in account.groups)
+        if mixed and (self.why_not_exact or method != "structured"):
+            raise NotApplicable(self.why_not_exact or "its groups cannot have both discrete and Gaussian nodes")
+        if mixed or (filtering and len(account.groups) < 2 and not self.why_not_exact):
+            return Choice(account, exact_plan)
+        cost = estimate_grouped(plan, account.groups, method, self.request.tuning.chains)
+        self._require_fit(cost, len(account.groups) > 1 or bool(exact_plan.obstacle) or method == "mean_field")
+        return Choice(account, plan, by_exact_engine=False)
+
+    def _groups(self, method: str, plan: Plan) -> tuple[Group, ...]:
+        if method == "mean_field":
+            return grouping.single_nodes(plan)
+        if self.request.groups is not None:
+            named = grouping.named_groups(plan, self.request.groups)
+            return grouping.single_nodes(plan, [*named, *self.together])
+        if method == "loopy":
+            return grouping.single_nodes(plan, grouping.tied_by_zero_noise(plan))
+        everything = self.structure.ordered(plan.hidden)
+        if method == "structured" and not self.why_not_exact and grouping.is_small(plan) and everything:
+            return (everything,)
+        groups = grouping.joined_groups(plan, self.together)
+        if (
+            len(groups) == 1 and self.why_not_exact and not self.exact_plan.obstacle
+        ):  # that is the plan that is too large
+            return grouping.single_nodes(plan, [*grouping.tied_by_zero_noise(plan), *self.together])
+        return groups
+
+    def _require_fit(self, cost: Cost, approximates: bool) -> None:
+        """A low limit is a way to ask for an approximation, so one that does approximate gets the usual allowance."""
+        limit = max(self.request.memory_limit, DEFAULT_MEMORY_LIMIT * approximates)
+        if cost.memory > limit:
+            raise _DoesNotFit(
+                f"it needs about {in_bytes(cost.memory)}, mostly for {cost.largest}, and may use {in_bytes(limit)}"
+            )

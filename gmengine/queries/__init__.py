@@ -1,0 +1,1 @@
+"""What users ask of a graph. Each query picks a method, and turns its solution into a result."""

@@ -1,0 +1,57 @@
+"""`decode`: the most probable configuration."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmengine.data.entries import to_labels
+from gmengine.data.evidence import Column
+from gmengine.data.reading import read_evidence
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.inference.solution import Goal
+from gmengine.inference.stationary import checked_values
+from gmengine.planning.methods import Question
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.answers import solve
+from gmengine.queries.solvers import by_first_method, solver_for
+
+
+def decode(
+    graph: Graph,
+    data: Any,
+    *,
+    method: str = "exact",
+    seed: int | None = 0,
+    sequence: Hashable | None = None,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    groups: Any = None,
+    tuning: Tuning | None = None,
+) -> dict[str, NDArray[Any]]:
+    """Each hidden node's values in the most probable joint configuration, or the best that an approximation finds.
+
+    Discrete nodes are maximised with the continuous ones integrated out, and those are then at their means. Gaps in
+    an observed discrete node are summed out if it has no children, and otherwise decoded too.
+    """
+    request, structure = Request(method, seed, memory_limit, groups, tuning), structure_of(graph)
+    values, evidence = checked_values(structure), read_evidence(structure, data, sequence)
+    visibility = Visibility.of(evidence)
+    wanted = tuple(
+        name
+        for name, node in structure.nodes.items()
+        if (not node.observed and node.kind != "input")
+        or (node.discrete and name in visibility.gappy and structure.digraph[name])
+    )
+    discrete = tuple(name for name in wanted if structure.nodes[name].discrete)
+    question = Question(structure, visibility, request, asked=discrete, decoding=True)
+    states = by_first_method(question, lambda choice: solver_for(question, choice, evidence).best_states(values))[1]
+    evidence = evidence.with_columns({name: Column(np.ascontiguousarray(own), None) for name, own in states.items()})
+    decoded = {name: to_labels(structure.nodes[name], evidence.seen[name].values) for name in discrete}
+    if len(discrete) < len(wanted):
+        request = replace(request, method="exact" if method == "exact" else "auto", groups=None)
+        solution = solve(Question(structure, Visibility.of(evidence), request, wanted), evidence, values, Goal.SMOOTH)
+        decoded.update({name: np.array(solution.moments(name, "mean")[0]) for name in wanted if name not in decoded})
+    return {name: evidence.in_given_order(decoded[name]) for name in wanted}

@@ -1,0 +1,151 @@
+"""`forecast`: the sequences, continued into rows that have no data."""
+
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import read_evidence, read_inputs
+from gmengine.errors import Error
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.nodes import Ref, is_whole
+from gmengine.inference.sampler import Sampler
+from gmengine.inference.solution import Answers, Goal
+from gmengine.inference.stationary import checked_values
+from gmengine.planning.cost import require_size
+from gmengine.planning.groups import blocks_of
+from gmengine.planning.methods import Account, Choice, Question
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.answers import FromDraws, InRows, solve
+from gmengine.queries.posterior import Posterior
+from gmengine.queries.solvers import by_first_method
+from gmengine.queries.stream import Stream
+
+_PATHS = 10_000
+_FEWEST_PATHS = 200
+_PATH_NUMBERS = 30_000_000
+
+
+def forecast(
+    graph: Graph,
+    data: Any,
+    steps: int,
+    *,
+    inputs: Any = None,
+    method: str = "auto",
+    seed: int | None = 0,
+    sequence: Hashable | None = None,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    groups: Any = None,
+    tuning: Tuning | None = None,
+) -> Posterior:
+    """The posterior over the next `steps` rows of each sequence.
+
+    `inputs` holds the inputs in those rows, for each sequence or for all alike, and any other values known there.
+    """
+    request = Request(method, seed, memory_limit, groups, tuning)
+    if not is_whole(steps) or steps < 1:
+        raise Error(f"steps must be a whole number of at least 1, not {steps!r}.")
+    structure = structure_of(graph)
+    stream, past = Stream(checked_values(structure), request), read_evidence(structure, data, sequence)
+    require_size(structure, int(steps) * past.sequences, memory_limit)
+    future = replace(read_inputs(structure, inputs, [steps] * past.sequences, sequence, past.ids), columns=past.columns)
+    if past.ids is not None and future.index is None:
+        import pandas as pd
+
+        future = replace(
+            future, index=pd.MultiIndex.from_product([past.ids, range(1, steps + 1)], names=[sequence, "step"])
+        )
+    linked = [name for name, family in structure.families.items() if family.longest_lag or family.node.per_sequence]
+    question = stream.question(past, linked, continued=True)
+
+    def work(choice: Choice) -> Posterior:
+        if choice.method in ("gibbs", "loopy"):  # these hand on no message, and take empty rows in their stride
+            return _together(
+                replace(stream, request=replace(request, method=choice.method)), past, future, choice.account
+            )
+        solution = stream.run(question, choice, past, Goal.PREDICTION)
+        later = stream.after(solution, past)
+        answers, total, account = _ahead(later, later.attach(future))
+        if not solution.diagnostics.converged:
+            answers.diagnostics = solution.diagnostics
+        return Posterior(
+            answers, future, solution.objective + total, account if choice.account.exact else choice.account
+        )
+
+    return by_first_method(question, work)[1]
+
+
+def _together(stream: Stream, past: Evidence, future: Evidence, account: Account) -> Posterior:
+    structure, future = past.structure, replace(stream, history=past.history_after()).attach(future)
+    order = np.argsort(np.concatenate([past.sequence_of, future.sequence_of]), kind="stable")
+    seen = {name: past.column(Ref(name)).then(future.column(Ref(name))).take(order) for name in past.seen | future.seen}
+    whole = Evidence(structure, past.starts + future.starts, seen)
+    question = Question(structure, Visibility.of(whole), stream.request, tuple(structure.nodes))
+    solution = solve(question, whole, stream.values, Goal.SMOOTH)
+    return Posterior(InRows([solution], np.flatnonzero(order >= past.rows)), future, solution.log_likelihood, account)
+
+
+def _ahead(stream: Stream, future: Evidence) -> tuple[Answers, float, Account]:
+    """The rows to come, by whichever method loses least of the message from the past."""
+    strict, only_causes = stream.request.method == "exact", _only_causes_are_given(future)
+
+    def asking(method: str) -> Question:
+        other = replace(stream, request=replace(stream.request, method=method, groups=None))
+        return other.question(future, future.structure.nodes, continued=False)
+
+    def by(question: Question, choice: Choice, goal: Goal) -> tuple[Answers, float, Account]:
+        solution = stream.run(question, choice, future, goal)
+        return solution, solution.objective, choice.account
+
+    question = asking("exact" if strict else "auto")
+    if only_causes and question.why_not_exact:
+        with suppress(Error):
+            # Under a switch whose future is unknown, a Gaussian chain becomes a mixture that grows with every row.
+            # But with no evidence ahead, later means and covariances need only its own, for each discrete state.
+            if (choice := asking("collapse").choice()).is_affordable and choice.plan.growing_mixture:
+                return *by(question, choice, Goal.FILTER)[:2], Account.of_exact()
+        if not strict:
+            with suppress(Error):
+                if _loses_nothing(choice := asking("structured").choice()):
+                    return *by(question, choice, Goal.SMOOTH)[:2], question.account_for("structured")
+            return _simulated(stream, future), 0.0, question.account_for("sampling")
+    if question.why_not_exact and not strict and not question.exact_plan.growing_mixture:
+        return *by(question, asking("structured").choice(), Goal.SMOOTH)[:2], question.account_for("structured")
+    return by_first_method(question, lambda choice: by(question, choice, Goal.SMOOTH))[1]
+
+
+def _only_causes_are_given(future: Evidence) -> bool:
+    """Then no later row says anything about an earlier one."""
+    structure = future.structure
+    varying = [name for name in future.seen if not structure.nodes[name].per_sequence]
+    return all(name in future.seen and future.seen[name].gaps is None for name in structure.with_ancestors(varying))
+
+
+def _loses_nothing(choice: Choice) -> bool:
+    """Whether the groups meet only in leaves, which are silent in rows with no data."""
+    plan = choice.plan
+    return all(len(blocks_of(plan.structure, plan.scope(name), choice.groups)) < 2 for name in plan.hidden)
+
+
+def _simulated(stream: Stream, future: Evidence) -> FromDraws:
+    width = sum(node.width for node in future.structure.nodes.values())
+    paths = int(
+        np.clip(
+            _PATH_NUMBERS // (width * (future.rows + future.sequences * future.structure.memory)), _FEWEST_PATHS, _PATHS
+        )
+    )
+    require_size(future.structure, paths * future.rows, max(stream.request.memory_limit, DEFAULT_MEMORY_LIMIT))
+    sampler = Sampler(
+        stream.values,
+        future.sequences_at(np.tile(np.arange(future.sequences), paths)),
+        np.random.default_rng(stream.request.seed),
+    )
+    drawn = sampler.continue_from(stream.pieces, future.sequences)
+    return FromDraws(
+        {name: own.values.reshape(paths, -1, *own.values.shape[1:]) for name, own in drawn.items()}, future
+    )

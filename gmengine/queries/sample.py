@@ -1,0 +1,80 @@
+"""`sample`: ancestral sampling."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gmengine.arrays import Array, consecutive
+from gmengine.data.entries import to_labels
+from gmengine.data.reading import read_evidence, read_inputs
+from gmengine.errors import DataError, Error, listing
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.nodes import Ref, is_whole
+from gmengine.graph.structure import Structure
+from gmengine.inference.sampler import Sampler
+from gmengine.planning.cost import require_size
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
+
+Sample = dict[str, NDArray[Any]]
+
+
+def sample(
+    graph: Graph,
+    rows: int | Sequence[int],
+    *,
+    seed: int | None = 0,
+    inputs: Any = None,
+    initial: Mapping[str, Any] | None = None,
+    hidden: bool = True,
+    sequence: Hashable | None = None,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+) -> Any:
+    """A dict from every node to `rows` draws; for a list of lengths, a list of such sequences.
+
+    `inputs` holds the inputs. It may also set any other node wherever it has a value, which changes that node's
+    descendants and not its ancestors. `initial` holds the first values of autoregressions and diffuse nodes.
+    """
+    Request(seed=seed, memory_limit=memory_limit)  # checks them
+    several = isinstance(rows, Sequence | np.ndarray) and not isinstance(rows, str) and np.ndim(rows) > 0
+    lengths: list[Any] = list(rows) if several else [rows]  # type: ignore[arg-type]
+    if not lengths or not all(is_whole(length) and length >= 1 for length in lengths):
+        raise Error(f"rows must be a whole number of at least 1, or a list of them, not {rows!r}.")
+    structure = structure_of(graph)
+    require_size(structure, sum(map(int, lengths)), memory_limit)
+    values, evidence = structure.values(), read_inputs(structure, inputs, lengths, sequence)
+    first_values = _first_values(structure, {} if initial is None else initial)
+    drawn = Sampler(values, evidence, np.random.default_rng(seed)).draw(first_values)
+    result = {
+        name: to_labels(node, drawn[name].values) if node.discrete else drawn[name].values
+        for name, node in structure.nodes.items()
+        if hidden or node.observed or node.kind == "input"
+    }
+    if not several:
+        return result
+    return [{name: own[span] for name, own in result.items()} for span in consecutive(lengths)]
+
+
+def _first_values(structure: Structure, initial: Mapping[str, Any]) -> dict[str, Array]:
+    needed = {name: family for name, family in structure.families.items() if family.opening in ("given", "diffuse")}
+    if not isinstance(initial, Mapping):
+        raise DataError(f"`initial` must be a dict from node names to their first values, not {initial!r}.")
+    for name in initial.keys() - needed.keys():
+        raise DataError(
+            f"`initial` is for autoregressions and diffuse nodes ({listing(needed) or 'none here'}), not {name!r}."
+        )
+    first = {}
+    for name, family in needed.items():
+        shape = (family.longest_lag, family.node.dim)
+        if name not in initial:
+            raise DataError(
+                f"The first {shape[0]} row(s) of {name!r} have no distribution to draw from. "
+                f"Give them as initial={{{name!r}: values}}, with shape {shape}."
+            )
+        given = np.full(shape, initial[name]) if np.isscalar(initial[name]) else initial[name]
+        column = read_evidence(structure, {name: given}, required=()).column(Ref(name))
+        if column.gaps is not None or len(column.values) not in (1, shape[0]):
+            raise DataError(f"initial[{name!r}] must have shape {shape}, with no value missing.")
+        first[name] = np.broadcast_to(column.values, shape)
+    return first

@@ -1,0 +1,63 @@
+"""From a choice of method to the solver that carries it out."""
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from gmengine.approximation.gibbs import Gibbs
+from gmengine.approximation.loopy import Loopy
+from gmengine.approximation.variational import Variational
+from gmengine.data.evidence import Evidence
+from gmengine.errors import Error
+from gmengine.inference.boundary import Piece
+from gmengine.inference.engine import Engine
+from gmengine.inference.solution import Solver
+from gmengine.planning.methods import Choice, NotApplicable, Question
+
+Result = TypeVar("Result")
+
+
+def solver_for(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None = None) -> Solver:
+    """`pieces` are the messages from earlier rows, if any."""
+    plan, tuning, random = choice.plan, question.request.tuning, np.random.default_rng(question.request.seed)
+    if choice.by_exact_engine:
+        return Engine(plan, evidence, pieces)
+    if choice.method == "loopy":
+        return Loopy(plan, evidence, choice.groups, tuning)
+    guide = None if pieces is not None else _guide(question, choice, evidence)
+    if choice.method == "gibbs":
+        return Gibbs(plan, evidence, choice.groups, tuning, random, guide)
+    return Variational(
+        plan, evidence, None if choice.method == "mean_field" else choice.groups, tuning, random, pieces, guide
+    )
+
+
+def by_first_method(question: Question, work: Callable[[Choice], Result]) -> tuple[Choice, Result]:
+    """Some methods turn out not to apply only once they have the values. "auto" then goes on to the next."""
+    failures: list[str] = []
+    for choice in question.choices(failures):
+        try:
+            return choice, work(choice)
+        except NotApplicable as failure:
+            if question.request.method != "auto":
+                raise question.refusal(choice.method, failure) from None
+            failures.append(str(failure))
+    raise AssertionError("the choices end with an error")
+
+
+def _guide(question: Question, choice: Choice, evidence: Evidence) -> Solver | None:
+    """A method that keeps more of the dependence, to start from."""
+    with suppress(Error):
+        if choice.method == "mean_field":
+            method = "structured"
+        elif question.exact_plan.growing_mixture:
+            method = "collapse"
+        else:
+            return None
+        other = replace(question, request=replace(question.request, method=method, groups=None), marginals=True)
+        if other.choice().is_affordable:
+            return solver_for(other, other.choice(), evidence)
+    return None
