@@ -9,6 +9,7 @@ from oracle.compare import assert_close, assert_marginals
 from oracle.declare import declare
 from oracle.model import Model
 from oracle.values import fill
+from scipy import sparse
 
 import gmengine as gm
 
@@ -195,3 +196,104 @@ def test_samples_have_the_shapes_of_data():
     assert all(np.array_equal(values, whole[name]) for name, values in visible.items())
     assert not np.array_equal(gm.sample(graph, 5, inputs={"age": ages}, seed=4)["vitals"], whole["vitals"])
     assert [len(sequence["y"]) for sequence in gm.sample(declare(chain()), [3, 1, 2])] == [3, 1, 2]
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    """It remembers the columns heat and flow."""
+    return gm.fit(declare(chain()), {"y": pandas_frame(Y)}, max_iter=1).graph
+
+
+SWAPPED = pandas_frame(Y).assign(note="fine")[["flow", "note", "heat"]]
+BY_COLUMN = {
+    "a frame in a dict": ({"y": SWAPPED}, Y),
+    "a polars frame in a dict": ({"y": polars_frame(Y)[["flow", "heat"]]}, Y),
+    "a frame of other names in a dict": ({"y": pd.DataFrame(Y)}, Y),
+    "a dict of columns": (SWAPPED.to_dict("list"), Y),
+    "a row": (SWAPPED.iloc[0], Y[0]),
+    "a row in a dict": ({"y": SWAPPED.iloc[0][["flow", "heat"]]}, Y[0]),
+    "a record": (SWAPPED.to_dict("records")[0], Y[0]),
+    "a record with a gap and a label": ({"flow": None, "heat": 0, "s": 1}, {"y": Y[1], "s": 1}),
+}
+
+
+@pytest.mark.parametrize("form", BY_COLUMN)
+def test_remembered_columns_hold_in_every_form(fitted, form):
+    data, plain = BY_COLUMN[form]
+    assert_close(gm.log_likelihood(fitted, data), gm.log_likelihood(fitted, plain))
+
+
+def test_a_filter_takes_records(fitted):
+    online = gm.Filter(fitted)
+    for record in polars_frame(Y)[["flow", "heat"]].iter_rows(named=True):
+        online.update(record)
+    assert_close(online.log_likelihood, gm.log_likelihood(fitted, Y))
+
+
+@pytest.mark.parametrize("wrap", [lambda frame: frame, lambda frame: {"y": frame}], ids=["frames", "in dicts"])
+def test_later_sequences_follow_the_first_one_s_columns(wrap):
+    data = [wrap(pandas_frame(Y[:3])), wrap(pandas_frame(Y[3:])[["flow", "heat"]])]
+    assert_answers(chain(), data, [{"y": Y[:3]}, {"y": Y[3:]}])
+
+
+@pytest.mark.parametrize("index", [range(7), list("stuvwxy")], ids=["numbers", "names of nodes"])
+def test_a_series_for_one_column_runs_down_the_rows(index):
+    graph = gm.fit(declare(chain(1)), pd.DataFrame(Y[:, :1]), max_iter=1).graph  # its column is called 0
+    assert_close(gm.log_likelihood(graph, pd.Series(Y[:, 0], index)), gm.log_likelihood(graph, Y[:, 0]))
+
+
+def test_a_column_of_labels_beside_unnamed_columns():
+    labels = np.array([1, np.nan, 0, 0, np.nan, 1, 1])
+    assert_answers(chain(), pandas_frame(Y).assign(s=labels)[["heat", "s", "flow"]], [{"y": Y, "s": labels}])
+    with pytest.raises(gm.DataError, match="takes 2 column"):  # a coordinate is not taken for the factor
+        gm.fit(gm.templates.fa(2, 1), pd.DataFrame(np.eye(3), columns=["x", "y", "z"]))
+
+
+def test_scalars_spread_over_the_new_rows():
+    graph = clinic()
+    for inputs in ({"age": 30}, 30, {"age": 30, "smoke": ["no", "yes"]}):
+        assert gm.sample(graph, 2, inputs=inputs)["age"].tolist() == [[30], [30]]
+    drawn = gm.sample(graph, [1, 3], inputs={"age": 30, "smoke": "yes"})
+    assert [list(each["smoke"]) for each in drawn] == [["yes"], ["yes"] * 3]
+    drawn = gm.sample(graph, [1, 2], inputs=[{"age": 30}, {"age": 40}])
+    assert [each["age"].tolist() for each in drawn] == [[[30]], [[40], [40]]]
+    ahead = gm.forecast(graph, [{"age": 1}, {"age": 2}], 3, inputs={"age": 30, "smoke": "no"})
+    assert_close(ahead["vitals"].mean, [[3, 0]] * 6)
+
+
+@pytest.mark.parametrize(
+    ("data", "options", "message"),
+    [
+        (pandas_frame(Y), {"sequence": np.array(UNITS)}, "name of a column"),
+        (pandas_frame(Y), {"sequence": pd.Series(UNITS)}, "name of a column"),
+        (polars_frame(Y).lazy(), {}, r"\.collect\(\)"),
+        ({"y": polars_frame(Y).lazy()}, {}, r"\.collect\(\)"),
+        (sparse.csr_array(np.eye(2)), {}, r"\.toarray\(\)"),
+        ({"y": sparse.csr_matrix(np.eye(2))}, {}, r"\.toarray\(\)"),
+        ([], {}, "no rows"),
+        ({"y": []}, {}, "no rows"),
+        ({"y": [Y, Y]}, {}, "list of dicts"),
+        ({"y": SWAPPED[["note", "heat"]]}, {}, "no column 'flow'"),
+        (SWAPPED.iloc[0][["note", "heat"]], {}, "no column 'flow'.*NaN"),
+        ({"heat": 1}, {}, "not 'flow'"),
+        ({"heat": [1, 2], "flow": [1]}, {}, "'flow' has shape"),
+        ({"heat": 1, "flow": 1, "y": [1, 1]}, {}, "twice"),
+        (SWAPPED.to_dict("records"), {}, "list of records"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_forms_that_are_refused_say_what_to_do(fitted, data, options, message):
+    with pytest.raises(gm.DataError, match=message):
+        gm.infer(fitted, data, **options)
+
+
+def test_a_cell_matches_the_one_label_that_spells_it(tmp_path):
+    graph = gm.Graph()
+    graph.discrete("lit", ["TRUE", "FALSE"], table=[0.9, 0.1])
+    graph.discrete("floor", ["2", "1", "1.0", "0.5"], table=[0.1, 0.2, 0.3, 0.4])
+    (tmp_path / "cases.csv").write_text("lit,floor\nFALSE,2\nTRUE,\n,0.5\n")
+    found = gm.infer(graph, gm.read_table(tmp_path / "cases.csv")).row_log_likelihood
+    assert_close(found, np.log([0.1 * 0.1, 0.9, 0.4]))
+    for case in ({"floor": 1}, {"floor": 3}, {"floor": True}, {"lit": 0}):  # 0 could mean the first state
+        with pytest.raises(gm.DataError, match="takes only"):
+            gm.infer(graph, case)

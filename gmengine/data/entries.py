@@ -1,6 +1,9 @@
 """One node's entries: numbers and labels, checked and converted."""
 
-from collections.abc import Callable
+from collections import Counter
+from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -26,6 +29,7 @@ def as_array(given: Any, what: str) -> NDArray[Any]:
         return np.asarray(given)
     if hasattr(given, "to_numpy"):
         return np.asarray(given.to_numpy())
+    require_dense(given, what)
     try:
         array = np.asarray(given)
     except ValueError:
@@ -33,6 +37,18 @@ def as_array(given: Any, what: str) -> NDArray[Any]:
             f"The rows of {what} differ in length. For several sequences, give a list of arrays or of dicts."
         ) from None
     return np.asarray(given, dtype=object) if array.dtype.kind in "US" else array
+
+
+def require_dense(given: Any, what: str) -> None:
+    if hasattr(given, "toarray"):
+        raise DataError(
+            f"A sparse matrix cannot be {what}: what it leaves out could be zero or missing. "
+            "Pass its .toarray(), with NaN for what is missing."
+        )
+    if hasattr(given, "collect"):
+        raise DataError(
+            f"A {type(given).__name__} cannot be {what}, since it holds no values yet. Pass its .collect()."
+        )
 
 
 def is_missing(value: Any) -> bool:
@@ -106,10 +122,24 @@ def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
     return Column.of(values, gaps)
 
 
+def _by_spelling(labels: list[Hashable]) -> dict[tuple[bool, float], int]:
+    """States by (is it a boolean?, its value), for labels such as "TRUE" and "1" that a table's reader converts."""
+    values: dict[int, tuple[bool, float]] = {}
+    for state, label in enumerate(labels):
+        if isinstance(label, str) and label.lower() in ("true", "false"):
+            values[state] = True, label.lower() == "true"
+        elif isinstance(label, str) and "_" not in label:  # Python reads 1_5 as 15
+            with suppress(ValueError):
+                values[state] = False, float(label)
+    uses = Counter(values.values())
+    return {value: state for state, value in values.items() if uses[value] == 1}
+
+
 def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
     """The number of each entry's state, or -1 where it is missing."""
     number = {label: state for state, label in enumerate(node.states)}
     labels = node.states
+    spelt = cache(lambda: _by_spelling(labels))
 
     def state_of(value: Any, row: int) -> int:
         if is_missing(value):
@@ -118,6 +148,8 @@ def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
         try:
             state = number[value]
         except (KeyError, TypeError):
+            if isinstance(value, int | float) and (key := (isinstance(value, bool), value)) in spelt():
+                return spelt()[key]
             takes = f"the labels {listing(labels)}" if node.labels else f"the numbers from 0 to {node.dim - 1}"
             raise DataError(
                 f"Node {node.name!r} has {value!r} in {locate(row, 0)}, but takes only {takes}. "

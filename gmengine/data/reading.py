@@ -3,15 +3,16 @@
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from gmengine.arrays import Ints
-from gmengine.data.entries import Locate, is_missing, to_column
+from gmengine.data.entries import Locate, is_missing, require_dense, to_column
 from gmengine.data.evidence import Column, Evidence, describe_row
-from gmengine.data.tables import Table, is_frame, join, match_table
+from gmengine.data.tables import Table, join, match_table
 from gmengine.errors import DataError, listing
 from gmengine.graph.nodes import Node
 from gmengine.graph.structure import Structure
@@ -32,6 +33,7 @@ def read_evidence(
         if required is None
         else list(required)
     )
+    _check_sequence(sequence)
     several = _holds_sequences(data)
     if several and sequence is not None:
         raise DataError("Give several sequences either as a list or as one frame with `sequence=`, not both.")
@@ -79,9 +81,15 @@ def read_inputs(
         if required:
             raise DataError(f"The input {required[0].name!r} needs a value in every new row. Pass them as `inputs=`.")
         return Evidence(structure, starts, {})
+    _check_sequence(sequence)
+    require_dense(inputs, "`inputs`")
     has_ids = sequence is not None and sequence in (
         inputs if isinstance(inputs, Mapping) else getattr(inputs, "columns", ())
     )
+    if has_ids and isinstance(inputs, Mapping):
+        inputs = _spread(structure, inputs, np.size(inputs[sequence]))
+    elif not has_ids:
+        inputs = _spread_over(structure, inputs, lengths)
     given = read_evidence(structure, inputs, sequence if has_ids else None, copy=True, required=required)
     which = np.arange(given.sequences)
     if ids is not None and given.ids is not None:
@@ -104,6 +112,41 @@ def read_inputs(
     return replace(new, seen={name: column.take(rows) for name, column in given.seen.items()}, index=index)
 
 
+def _spread_over(structure: Structure, inputs: Any, lengths: Sequence[int]) -> Any:
+    """Scalars hold in every new row of their sequence, or of all sequences."""
+    if _holds_sequences(inputs):
+        paired = len(inputs) == len(lengths)
+        return list(map(partial(_spread, structure), inputs, lengths)) if paired else inputs
+    if len(set(lengths)) == 1:
+        return _spread(structure, inputs, lengths[0])
+    if any(map(_is_scalar, inputs.values() if isinstance(inputs, Mapping) else [inputs])):
+        return [_spread(structure, inputs, rows) for rows in lengths]
+    return inputs
+
+
+def _spread(structure: Structure, given: Any, rows: int) -> Any:
+    def repeated(name: Hashable, value: Any) -> Any:
+        width = structure.nodes[name].width if isinstance(name, str) and name in structure.nodes else 1
+        return np.full((rows, width), value) if _is_scalar(value) else value
+
+    inputs = [name for name, node in structure.nodes.items() if node.kind == "input"]
+    if isinstance(given, Real) and len(inputs) == 1:
+        given = {inputs[0]: given}
+    return {name: repeated(name, value) for name, value in given.items()} if isinstance(given, Mapping) else given
+
+
+def _is_scalar(value: Any) -> bool:
+    return value is None or np.isscalar(value) or getattr(value, "shape", None) == ()
+
+
+def _check_sequence(sequence: Any) -> None:
+    if not isinstance(sequence, Hashable):
+        raise DataError(
+            f"`sequence` takes the name of a column, not its values ({type(sequence).__name__}). Add them to the data, "
+            "as in frame.assign(id=values) or {'y': array, 'id': values}, and pass sequence='id'."
+        )
+
+
 def _holds_sequences(data: Any) -> bool:
     if isinstance(data, np.ndarray):
         return data.ndim == 3
@@ -118,8 +161,6 @@ def _match_all(structure: Structure, expected: list[Node], parts: list[Any], seq
     tables: list[Table] = []
     for number, part in enumerate(parts):
         prefix = f"Sequence {number}: " if len(parts) > 1 else ""
-        if tables and is_frame(part) and is_frame(parts[0]) and set(part.columns) == set(parts[0].columns):
-            part = part[list(parts[0].columns)]  # the same columns in another order
         try:
             table = match_table(structure.nodes, expected, part, sequence)
         except DataError as error:
@@ -131,10 +172,29 @@ def _match_all(structure: Structure, expected: list[Node], parts: list[Any], seq
                 f"{prefix}A list of vectors could be the rows of one sequence or many sequences of one row. "
                 "Stack the rows in one array, or give each sequence as a (rows, dim) array."
             )
-        tables.append(table)
+        if prefix and structure.temporal and table.columns and _is_record(part):
+            raise DataError(
+                f"{prefix}A list of records could be the rows of one sequence or many sequences of one row. "
+                "Make one frame of them, with pandas.DataFrame(records)."
+            )
+        tables.append(_in_order_of(tables[0], table) if tables else table)
     if not tables:
         raise DataError("The data have no sequences. Give at least one.")
     return tables
+
+
+def _is_record(data: Any) -> bool:
+    return isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values())
+
+
+def _in_order_of(first: Table, table: Table) -> Table:
+    """A later sequence may have a node's columns in another order."""
+    entries = dict(table.entries)
+    for name, own in table.columns.items():
+        if (wanted := first.columns.get(name, own)) != own and set(wanted) == set(own):
+            place = {column: number for number, column in enumerate(own)}
+            entries[name] = entries[name][:, [place[column] for column in wanted]]
+    return replace(table, entries=entries)
 
 
 def _entries(table: Table, node: Node) -> NDArray[Any]:
