@@ -16,6 +16,7 @@ from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.factorial import factorial_race
 from benchmarks.factors import factor_race
 from benchmarks.mixtures import hmm_race, mixture_race
 from benchmarks.smoothing import smoother_race
@@ -43,6 +44,13 @@ def _smoother(latent: int, dim: int, rows: int, missing: float, target: int) -> 
 ROWS = {
     "hmm-8": _hmm(8, 100_000, target=3),
     "hmm-64": _hmm(64, 20_000, target=3),
+    "factorial": Row(
+        "Factorial HMM exact EM iteration, 6 chains of 3 states, 6-D",
+        partial(factorial_race, chains=6, states=3, dim=6),
+        2000,
+        target=50,
+        fewest_rows=200,
+    ),
     "mixture": Row(
         "Mixture EM iteration, 16 components, 16-D", partial(mixture_race, states=16, dim=16), 200_000, 3, 4000
     ),

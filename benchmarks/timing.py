@@ -12,6 +12,7 @@ import gc
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -21,10 +22,14 @@ Answer = dict[str, np.ndarray]
 @dataclass(frozen=True)
 class Contender:
     name: str
-    run: Callable[[], Answer]
+    run: Callable[[], Any]
     overhead: Callable[[], object] | None = None  # a shorter run, whose time is taken off
     units: int = 1  # of work in the difference
     tolerance: float = 1e-6  # on its answer's distance from gmengine's
+    answer: Callable[[], Answer] | None = None  # where the timed run does not give it
+
+    def answered(self) -> Answer:
+        return (self.answer or self.run)()
 
 
 @dataclass(frozen=True)
@@ -45,10 +50,10 @@ def em_iteration(name: str, fit: Callable[[int], Answer], iterations: int) -> Co
 
 def run_race(race: Race, repeats: int) -> tuple[dict[str, float], dict[str, float]]:
     """By contender: the seconds for a unit of work, and the distance of its answer from the template's."""
-    distances, reference = {}, race.template.run()
+    distances, reference = {}, race.template.answered()
     for contender in race.contenders:
         one_sided = race.higher_is_better and contender in race.peers
-        distances[contender.name] = _distance(reference, contender.run(), one_sided)
+        distances[contender.name] = _distance(reference, contender.answered(), one_sided)
         _seconds(contender.overhead)
     rounds = [[(_seconds(each.run), _seconds(each.overhead)) for each in race.contenders] for _ in range(repeats)]
     best = np.min(rounds, axis=0)
