@@ -5,6 +5,8 @@ import json
 import re
 import subprocess
 import sys
+import tomllib
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -173,6 +175,49 @@ def test_explain(run):
     assert run("explain hmm data.csv --json").json()["algorithm"] == gm.explain(gm.templates.hmm(2, 2)).algorithm
 
 
+def test_auto_says_which_method_it_took_and_why(run):
+    exact = run("fit hmm data.csv --max-iter 2 --json").json()
+    assert (exact["method"], exact["exact"], exact["converged"]) == ("exact", True, False)
+    run("fit switching_lds data.csv --max-iter 2 --restarts 1 --out out")
+    for line in ("fit out data.csv --max-iter 1", "infer out data.csv", "forecast out data.csv", "explain out"):
+        facts = run(f"{line} --json").json()
+        assert (facts["method"], facts["exact"]) == ("collapse", False)
+        assert "out of reach" in facts["reason"]
+    shown = run("infer out data.csv").err
+    assert "Method: collapse (approximate, converged). Exact inference is out of reach" in shown
+    assert "Log-likelihood: about -" in shown
+    assert not run("explain factorial_hmm data.csv --chains 8 --memory-limit 1000 --json").json()["exact"]
+
+
+def test_a_method_can_be_named(run, data):
+    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out")
+    bound = gm.log_likelihood(gm.load("out/model.json"), data, method="mean_field")
+    facts = run("infer out data.csv --method mean_field --json").json()
+    assert (facts["method"], facts["converged"]) == ("mean_field", True)
+    assert facts["log_likelihood"] == pytest.approx(bound)
+    assert "Log-likelihood: at least -" in run("fit out data.csv --method structured --max-iter 1").out
+    assert run("forecast out data.csv --method loopy --json").json()["method"] == "loopy"
+    assert run("explain hmm --method gibbs --json").json()["algorithm"] == "blocked Gibbs sampling"
+
+
+def test_gibbs_has_no_likelihood(run):
+    fitted = run("fit mog data.csv --method gibbs --max-iter 2 --restarts 1 --out out --json")
+    assert fitted.json()["log_likelihood"] is None
+    assert "Log-likelihood: not available under gibbs" in run("infer out data.csv --method gibbs").err
+
+
+def test_inference_that_has_not_converged_is_a_warning(run, monkeypatch):
+    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out")
+    monkeypatch.setattr(gm, "infer", partial(gm.infer, tuning=gm.Tuning(max_sweeps=1)))
+    facts = run("infer out data.csv --method loopy --json").json()
+    assert not facts["converged"] and "has not converged" in facts["warnings"][0]
+
+
+def test_version(run):
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    assert run("--version") == (0, f"gmengine {project['version']}\n", "")
+
+
 def test_demo(run):
     facts = run("demo --json").json()
     baseline, *models = facts["models"]
@@ -207,7 +252,10 @@ def test_demo(run):
         ("fit empty.py data.csv", "must define `graph`"),
         ("infer network.py data.csv", "No column .* is named after a node"),
         ("infer network.py wards.csv", "line 3 .row 1., column 'ward': '3' is not a state"),
-        ("infer model.bif data.csv", "not supported yet"),
+        ("infer model.bif data.csv", "no file 'model.bif'"),
+        ("infer hmm absent.csv --method gibs", "Did you mean 'gibbs'"),
+        ("fit switching_lds data.csv --method exact", "too large.*Use --method collapse"),
+        ("explain switching_lds --method loopy", "does not apply.*Use --method collapse"),
         ("sample hmm", "Fit it first"),
         ("sample ar.py --initial y", "--initial takes"),
         ("fot", "No such command"),

@@ -1,17 +1,38 @@
 """The commands, with their help."""
 
+from importlib.metadata import version
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
-from typer import Argument, Option, Typer
+from typer import Argument, Exit, Option, Typer
 
 import gmengine as gm
 from gmengine.cli.demo import run_demo
-from gmengine.cli.fitting import COMPILING, fit_with_progress, outcome, show_parameters
+from gmengine.cli.fitting import (
+    COMPILING,
+    fit_with_progress,
+    likelihood,
+    outcome,
+    show_method,
+    show_parameters,
+    warn_if_unsettled,
+)
 from gmengine.cli.model import graph_from_file, has_values, template_graph
-from gmengine.cli.options import Data, Given, Json, Model, RunOptions, Seed, TableOptions, TemplateOptions, with_groups
+from gmengine.cli.options import (
+    Data,
+    Given,
+    Json,
+    MemoryLimit,
+    Method,
+    Model,
+    RunOptions,
+    Seed,
+    TableOptions,
+    TemplateOptions,
+    with_groups,
+)
 from gmengine.cli.output import Report, counted, working
 from gmengine.cli.problem import Problem, given_inputs, pose
 from gmengine.errors import Error
@@ -30,6 +51,7 @@ app = Typer(
         "demo",
         "fit hmm data.csv --states 3 --out results",
         "forecast results/model.json data.csv --steps 8",
+        "infer alarm.bif cases.csv",
         "explain my_model.py",
     ),
     add_completion=False,
@@ -39,10 +61,24 @@ app = Typer(
 )
 
 
+def _show_version(asked: bool) -> None:
+    if asked:
+        print(f"gmengine {version('gmengine')}")
+        raise Exit
+
+
+@app.callback()
+def _program(
+    _: Annotated[bool, Option("--version", callback=_show_version, is_eager=True, help="Show the version.")] = False,
+) -> None:
+    pass
+
+
 @app.command(
     epilog=_examples(
         "fit fa scores.csv --latent 3 --columns x1,x2,x3,x4,x5,x6",
         "fit hmm visits.csv --states 3 --sequence patient --time date --out results",
+        "fit factorial_hmm data.csv --chains 8 --method structured",
         "fit my_model.py data.csv --json",
     )
 )
@@ -56,6 +92,7 @@ def fit(
     max_iter: Annotated[int | None, Option(min=0, metavar="N", help="The most iterations from each start.")] = None,
     tol: Annotated[float | None, Option(min=0, metavar="X", help="Stop at this gain per row.")] = None,
     restarts: Annotated[int | None, Option(min=1, metavar="N", help="How many starts to try.")] = None,
+    method: Method = "auto",
     run: RunOptions,
 ) -> None:
     """Learn a model's parameters from a table.
@@ -65,28 +102,29 @@ def fit(
     report = Report(run.json, run.out)
     problem = pose(model, data, template, table, report, learn=True)
     given = {"max_iter": max_iter, "tol": tol, "restarts": restarts}
-    options = {key: value for key, value in given.items() if value is not None} | _engine_options(problem, run)
-    result = fit_with_progress(problem.graph, problem.frame, report, **options)
+    limits = {key: value for key, value in given.items() if value is not None}
+    options = _engine_options(problem, method, run)
+    result = fit_with_progress(problem.graph, problem.frame, report, **limits, **options)
     algorithm = gm.explain(
-        result.graph, problem.frame, sequence=problem.sequence, memory_limit=run.memory_limit
+        result.graph, problem.frame, method=result.method, sequence=problem.sequence, memory_limit=run.memory_limit
     ).algorithm
     report.say(f"Algorithm: {algorithm}")
+    show_method(result, report)
     report.say(outcome(result), "bold")
     report.facts |= {
         "log_likelihood": result.log_likelihood,
-        "converged": result.converged,
         "iterations": len(result.history) - 1,
-        "exact": result.exact,
         "algorithm": algorithm,
-        "warnings": result.warnings,
+        "warnings": list(result.warnings),
     }
     if not run.json:
         show_parameters(result, report)
     if run.out:
         gm.save(result.graph, report.file("model.json"))
         with working("Inferring the hidden nodes"):
-            posterior = gm.infer(result.graph, problem.frame, **_engine_options(problem, run))
+            posterior = gm.infer(result.graph, problem.frame, **options)
             report.table(_beside(problem.keys, posterior.to_frame()), "posterior.csv")
+        warn_if_unsettled(posterior, report)
     report.finish()
 
 
@@ -94,6 +132,7 @@ def fit(
     epilog=_examples(
         "infer results/model.json new.csv --out results",
         "infer results/model.json new.csv --mode filter > filtered.csv",
+        "infer alarm.bif cases.csv --method loopy",
     )
 )
 @with_groups
@@ -102,6 +141,7 @@ def infer(
     data: Data,
     *,
     mode: Annotated[str, Option(metavar="smooth|filter", help="Use all rows, or only the rows so far.")] = "smooth",
+    method: Method = "auto",
     template: TemplateOptions,
     table: TableOptions,
     run: RunOptions,
@@ -114,12 +154,14 @@ def infer(
         raise Error(f"--mode must be 'smooth' or 'filter', not {mode!r}.")
     report = Report(run.json, run.out, gives_table=True)
     problem = pose(model, data, template, table, report)
-    graph = _with_values(problem, run, report)
+    options = _engine_options(problem, method, run)
+    graph = _with_values(problem, options, report)
     with working(f"Inferring ({COMPILING})"):
-        posterior = gm.infer(graph, problem.frame, mode=mode, **_engine_options(problem, run))
+        posterior = gm.infer(graph, problem.frame, mode=mode, **options)
         frame = _beside(problem.keys, posterior.to_frame())
-    report.say(f"Log-likelihood: {posterior.log_likelihood:.6f}", "bold")
-    report.facts |= {"log_likelihood": posterior.log_likelihood, "exact": posterior.exact, "mode": mode}
+    show_method(posterior, report)
+    report.say(likelihood(posterior), "bold")
+    report.facts |= {"log_likelihood": posterior.log_likelihood, "mode": mode}
     report.table(frame, "posterior.csv")
     report.finish()
 
@@ -139,6 +181,7 @@ def forecast(
         int | None, Option(min=1, max=MAX_NEW_ROWS, metavar="N", help="Rows ahead: 10, or as many as --given has.")
     ] = None,
     given: Given = None,
+    method: Method = "auto",
     template: TemplateOptions,
     table: TableOptions,
     run: RunOptions,
@@ -151,16 +194,18 @@ def forecast(
     problem = pose(model, data, template, table, report)
     inputs = given_inputs(problem.graph, given, table)
     steps = _new_rows(steps, inputs, 10, "--steps")
-    graph = _with_values(problem, run, report)
+    options = _engine_options(problem, method, run)
+    graph = _with_values(problem, options, report)
     keys = pd.DataFrame({"step": np.arange(1, steps + 1)})
     if problem.sequence:
         names = problem.frame[problem.sequence].unique()
         keys = _beside(pd.DataFrame({problem.sequence: np.repeat(names, steps)}), pd.concat([keys] * len(names)))
     with working(f"Forecasting ({COMPILING})"):
-        posterior = gm.forecast(graph, problem.frame, steps, inputs=inputs, **_engine_options(problem, run))
+        posterior = gm.forecast(graph, problem.frame, steps, inputs=inputs, **options)
         observed_first = sorted(posterior, key=lambda name: not graph[name].observed)
         frame = _beside(keys, posterior.to_frame([name for name in observed_first if graph[name].kind != "input"]))
-    report.facts |= {"steps": steps, "exact": posterior.exact}
+    show_method(posterior, report)
+    report.facts["steps"] = steps
     report.table(frame, "forecast.csv")
     report.finish()
 
@@ -217,15 +262,19 @@ def explain(
     model: Model,
     data: Annotated[Path | None, Argument(metavar="[DATA]", help="A table; its gaps can change the plan.")] = None,
     *,
+    method: Method = "auto",
     template: TemplateOptions,
     table: TableOptions,
+    memory_limit: MemoryLimit = 4e9,
     json: Json = False,
 ) -> None:
     """Show the algorithm that the engine derives for a model."""
     report = Report(json)
     if data is not None:
         problem = pose(model, data, template, table, report)
-        explanation = gm.explain(problem.graph, problem.frame, sequence=problem.sequence)
+        explanation = gm.explain(
+            problem.graph, problem.frame, method=method, sequence=problem.sequence, memory_limit=memory_limit
+        )
     else:
         graph = graph_from_file(model, template)
         if graph is None:
@@ -235,11 +284,11 @@ def explain(
             inputs = len(template.inputs.split(",")) if template.inputs else 0
             graph, model = template_graph(model, dim, inputs, template)
         report.say(f"Model: {model}")
-        explanation = gm.explain(graph)
+        explanation = gm.explain(graph, method=method, memory_limit=memory_limit)
     if not json:
         report.say(f"\n{explanation}")
-    report.facts = {"model": model, **report.facts, "algorithm": explanation.algorithm, "exact": explanation.exact}
-    report.facts["text"] = str(explanation)
+    report.facts = {"model": model, **report.facts}
+    report.facts |= {key: getattr(explanation, key) for key in ("algorithm", "method", "exact", "reason", "text")}
     report.finish()
 
 
@@ -251,15 +300,15 @@ def demo(seed: Seed = 0, json: Json = False) -> None:
     report.finish()
 
 
-def _engine_options(problem: Problem, run: RunOptions) -> dict[str, Any]:
-    return {"sequence": problem.sequence, "seed": run.seed, "memory_limit": run.memory_limit}
+def _engine_options(problem: Problem, method: str, run: RunOptions) -> dict[str, Any]:
+    return {"method": method, "sequence": problem.sequence, "seed": run.seed, "memory_limit": run.memory_limit}
 
 
-def _with_values(problem: Problem, run: RunOptions, report: Report) -> gm.Graph:
+def _with_values(problem: Problem, options: dict[str, Any], report: Report) -> gm.Graph:
     report.facts["fitted"] = not has_values(problem.graph)
     if not report.facts["fitted"]:
         return problem.graph
-    result = fit_with_progress(problem.graph, problem.frame, report, **_engine_options(problem, run))
+    result = fit_with_progress(problem.graph, problem.frame, report, **options)
     report.say(f"The model had no values, so it was fitted to these rows first. {outcome(result)}")
     return result.graph
 

@@ -1,4 +1,4 @@
-"""A fit with a progress bar, and its summary."""
+"""A fit with a progress bar, and the summary of a result."""
 
 import warnings
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 import gmengine as gm
-from gmengine.cli.output import Report, counted, working
+from gmengine.cli.output import Report, counted, with_flags, working
 
 COMPILING = "a first run compiles for up to a minute"
 _MOST_SHOWN = 120  # entries of one parameter
@@ -28,7 +28,32 @@ def fit_with_progress(graph: gm.Graph, data: Any, report: Report, **options: Any
 
 def outcome(fit: gm.Fit) -> str:
     ending = "converged" if fit.converged else "not converged"
-    return f"Log-likelihood: {fit.log_likelihood:.6f} ({ending} after {counted(len(fit.history) - 1, 'iteration')})"
+    return f"{likelihood(fit)} ({ending} after {counted(len(fit.history) - 1, 'iteration')})"
+
+
+def likelihood(result: gm.Fit | gm.Posterior) -> str:
+    if result.log_likelihood is None:
+        return f"Log-likelihood: not available under {result.method}"
+    kind = "" if result.exact else "at least " if result.method in ("structured", "mean_field") else "about "
+    return f"Log-likelihood: {kind}{result.log_likelihood:.6f}"
+
+
+def show_method(result: gm.Fit | gm.Posterior, report: Report) -> None:
+    """How a result was obtained. Whether a fit converged is part of its `outcome`."""
+    report.facts |= {key: getattr(result, key) for key in ("method", "exact", "reason", "converged")}
+    if result.exact:
+        report.say(f"Method: exact. {result.reason}")
+        return
+    ending = "" if isinstance(result, gm.Fit) else ", converged" if result.converged else ", not converged"
+    report.say(f"Method: {result.method} (approximate{ending}). {with_flags(result.reason)}")
+    if isinstance(result, gm.Posterior):
+        warn_if_unsettled(result, report)
+
+
+def warn_if_unsettled(posterior: gm.Posterior, report: Report) -> None:
+    if not posterior.converged:
+        worst = f" (R-hat reaches {max(own.max() for own in posterior.r_hat.values()):.2f})" if posterior.r_hat else ""
+        report.warn(f"Inference by {posterior.method} has not converged{worst}. Compare it with another --method.")
 
 
 def show_parameters(fit: gm.Fit, report: Report) -> None:

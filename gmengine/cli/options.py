@@ -9,13 +9,15 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
+from gmengine.planning.request import METHODS, Request
 from gmengine.templates import TEMPLATES
 
 Model = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help=f"A template ({', '.join(TEMPLATES)}), a Python file that defines `graph`, or a saved model.json.",
+        help=f"A template ({', '.join(TEMPLATES)}), a Python file that defines `graph`, a saved model.json, "
+        "or a Bayesian network (.bif, .xml or .net, each maybe .gz).",
     ),
 ]
 Data = Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or space-separated file.")]
@@ -23,6 +25,23 @@ Seed = Annotated[int, Option(min=0, metavar="N", help="The random seed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, Option(metavar="FOLDER", help="Write the results to files in this folder.")]
 Given = Annotated[Path | None, Option(metavar="FILE", help="A table of the model's inputs, a row for each new row.")]
+MemoryLimit = Annotated[
+    float, Option(min=1, metavar="BYTES", show_default="4e9", help="The most for exact inference or a sample.")
+]
+
+
+def _known_method(method: str) -> str:
+    return Request(method).method
+
+
+Method = Annotated[
+    str,
+    Option(
+        metavar="NAME",
+        callback=_known_method,
+        help=f"One of {', '.join(METHODS)}. auto is exact where it can be, and else picks an approximation.",
+    ),
+]
 
 
 def _size(text: str) -> Any:
@@ -53,9 +72,7 @@ class TableOptions:
 @dataclass(frozen=True)
 class RunOptions:
     seed: Seed = 0
-    memory_limit: Annotated[
-        float, Option(min=1, metavar="BYTES", show_default="4e9", help="The most for inference.")
-    ] = 4e9
+    memory_limit: MemoryLimit = 4e9
     out: Out = None
     json: Json = False
 

@@ -118,6 +118,7 @@ def printable(text: str) -> str:
 
 def with_flags(message: str) -> str:
     """A message from the library, with its keywords spelt as options."""
+    message = re.sub(r"(?<=Use )method='(\w+)'", r"--method \1", message)
     return _KEYWORD.sub(lambda found: "--" + (found[1] or found[2]).replace("_", "-"), message)
 
 
