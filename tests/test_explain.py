@@ -25,6 +25,10 @@ def cliques(explanation):
     return {frozenset(clique) for clique in explanation.cliques}
 
 
+def unwrapped(explanation):
+    return " ".join(str(explanation).split())
+
+
 def sets(*groups):
     return {frozenset(group.split()) for group in groups}
 
@@ -93,9 +97,29 @@ def test_the_structure_gives_the_algorithm(graph, algorithm, expected, interface
     explanation = gm.explain(graph)
     assert explanation.exact
     assert re.match(algorithm, explanation.algorithm)
-    assert explanation.algorithm in str(explanation)
+    assert explanation.algorithm in unwrapped(explanation)
     assert cliques(explanation) == sets(*expected)
     assert set(explanation.interface) == set(interface.split())
+
+
+def test_equations_show_fixed_numbers_and_the_keys_of_the_rest():
+    graph = gm.Graph()
+    level = graph.gaussian("level", bias=0, noise=0.5, initial="diffuse")
+    graph.edge(level.lag(1), level, 1)
+    graph.edge(level, graph.gaussian("y", observed=True), 2)
+    assert "level = level[t-1] + N(0, 0.5)" in unwrapped(gm.explain(graph))
+    assert "y = y.bias + 2 level + N(0, y.noise)" in unwrapped(gm.explain(graph))
+    assert "x = N(0, I)" in unwrapped(gm.explain(templates.fa(5, 2)))
+    assert "y = y.bias + (x->y) @ x + N(0, diag(y.noise))" in unwrapped(gm.explain(templates.fa(5, 2)))
+
+
+def test_an_approximation_is_named_with_its_reason_and_its_groups():
+    switching = gm.explain(templates.switching_lds(3, 2, 2))
+    assert (switching.method, switching.algorithm) == ("collapse", "GPB2 filter and Kim's smoother")
+    assert switching.reason in unwrapped(switching)
+    grouped = gm.explain(templates.factorial_hmm(2, 3, 3), method="structured", groups=[["s0", "s2"]])
+    assert not grouped.exact and grouped.groups == (("s0", "s2"), ("s1",))
+    assert "{s0, s2} {s1}" in unwrapped(grouped)
 
 
 def test_factorial_chains_advance_one_at_a_time():
