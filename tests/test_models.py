@@ -1,4 +1,4 @@
-"""The files in models/ declare the templates' graphs, and run."""
+"""The files in models/ run, and those named after a template declare its graph."""
 
 import re
 import runpy
@@ -18,6 +18,7 @@ SIZES = {
     "lds": (3, 2),
     "factorial_hmm": (2, 2, 3),
     "mixture_of_fa": (6, 1, 2),
+    "switching_lds": (2, 2, 2),
 }
 FINDINGS = {  # a figure that each script prints, and the range in which it must lie
     "fa": (r"consumption +(\d+)%", 35, 50),
@@ -27,6 +28,17 @@ FINDINGS = {  # a figure that each script prints, and the range in which it must
     "lds": (r"prices.std\n(?: *\S+){5} +(\S+)", 0.4, 0.8),
     "factorial_hmm": (r"s2: right in ([\d.]+)%", 97, 100),
     "mixture_of_fa": (r"right cluster: ([\d.]+)%", 97, 100),
+    "switching_lds": (r"right in ([\d.]+)%", 95, 100),
+    "coupled_hmm": (r"state of b by ([\d.]+)", 0.5, 0.66),  # truly 0.58
+    "input_output_hmm": (r"being on by (\S+)", 1.7, 2.3),
+    "autoregressive_hmm": (r"volatile: (\d+)%", 25, 45),
+    "mixture_of_hmms": (r"right for (\d+)%", 94, 100),
+    "hmm_with_mixtures": (r"mixtures: right in ([\d.]+)%", 97, 100),
+    "hmm_with_factors": (r"right in ([\d.]+)%", 95, 100),
+    "second_order_hmm": (r"(\S+) nats above", 300, 500),
+    "left_to_right_hmm": (r"right in ([\d.]+)%", 97, 100),
+    "mixed_state": (r"baseline: right in ([\d.]+)%", 97, 100),
+    "poisson_state_space": (r"up to sign: ([\d.]+)", 0.9, 1),
 }
 
 
@@ -41,7 +53,7 @@ def test_a_model_file_declares_its_template(name):
     assert described(graph) == described(templates.by_name(name)(*SIZES[name]))
 
 
-@pytest.mark.parametrize("name", FINDINGS)
+@pytest.mark.parametrize("name", sorted(path.stem for path in MODELS.glob("*.py")))
 def test_a_model_file_runs_from_any_folder(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(MODELS / f"{name}.py"), run_name="__main__")

@@ -20,6 +20,10 @@ LEARNT = [
     (templates.lds(4, 2, noise="full", inputs=3), {**STATE, "y.noise": (4, 4), "u->x": (2, 3), "u->y": (4, 3)}),
     (templates.mixture_of_fa(4, 2, 3), {"s.table": (3,), "x->y": (3, 4, 2), "y.bias": (3, 4), "y.noise": (4,)}),
     (
+        templates.switching_lds(4, 2, 3),
+        {**CHAIN, **STATE, "x.bias": (3, 2), "x[t-1]->x": (3, 2, 2), "x.noise": (3, 2, 2), "y.noise": (4,)},
+    ),
+    (
         templates.factorial_hmm(4, 3, 2),
         {key.replace("s", s, 1): shape for s in ("s0", "s1") for key, shape in {**CHAIN, "s->y": (4, 3)}.items()}
         | {"y.bias": (4,), "y.noise": (4, 4)},
@@ -53,7 +57,7 @@ def test_the_hidden_state_is_centred_and_factors_are_standard():
         ("pca", (3, 2), "'pca' is not built yet"),
         ("vq", (3, 2), "'vq' is not built yet"),
         ("ica", (3,), "'ica' is not built yet"),
-        ("switching_lds", (3, 2, 2), "'switching_lds' is not built yet"),
+        ("switching_lds", (3, 2, 0), "switching_lds: `states`"),
     ],
 )
 def test_refusals_name_the_cause(name, sizes, message):
