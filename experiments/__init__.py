@@ -1,0 +1,6 @@
+"""The two experiments of Ghahramani and Jordan's "Factorial hidden Markov models": docs/factorial-experiments.md."""
+
+import os
+
+# Processor time counts every thread, idle spinning included. This has to happen before numpy is imported.
+os.environ.update(dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"))
