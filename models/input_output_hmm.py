@@ -23,7 +23,7 @@ if __name__ == "__main__":
     temperature = np.random.default_rng(1).normal(size=1500)
     data = gm.sample(graph.with_params(truth), 1500, inputs={"u": temperature}, hidden=False)
 
-    fit = gm.fit(graph, data, tol=1e-6)
+    fit = gm.fit(graph, data, tol=1e-6, restarts=2)
     off, on = fit.graph.params["y.bias"].ravel().argsort()
     weight = fit.graph.params["u->s"].ravel()
 

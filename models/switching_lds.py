@@ -19,9 +19,9 @@ graph.edge(x, y)
 if __name__ == "__main__":
     truth = {"s.initial": [0.5, 0.5], "s.table": [[0.97, 0.03], [0.03, 0.97]], "x.initial_mean": [2, 0]}
     truth |= {"x[t-1]->x": [[[0.9, -0.4], [0.4, 0.9]], [[0.9, 0.4], [-0.4, 0.9]]], "x.noise": 0.1}
-    drawn = gm.sample(graph.with_params(truth | {"x->y": 1, "y.noise": 0.05}), 400)
+    drawn = gm.sample(graph.with_params(truth | {"x->y": 1, "y.noise": 0.05}), 300)
 
-    fit = gm.fit(graph, drawn["y"], tol=1e-4)
+    fit = gm.fit(graph, drawn["y"], tol=1e-4, restarts=2)
     posterior = gm.infer(fit.graph, drawn["y"])
     agreement = (posterior["s"].probs.argmax(1) == drawn["s"]).mean()  # the fit may number the states either way
 
