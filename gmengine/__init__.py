@@ -1,12 +1,15 @@
 """Declare a graphical model; one engine derives its inference and learning."""
 
-from gmengine import templates
+from gmengine import priors, templates, wta
+from gmengine.data.weights import Moments
 from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
 from gmengine.graph.graph import Graph
 from gmengine.graph.nodes import Node
 from gmengine.graph.params import Param, diag
 from gmengine.io import load, read_table, save
-from gmengine.learning.fit import Fit, Progress, fit
+from gmengine.learning.fit import fit
+from gmengine.learning.online import OnlineFit
+from gmengine.learning.result import Fit, Progress
 from gmengine.planning.request import Tuning
 from gmengine.queries.decode import decode
 from gmengine.queries.forecast import forecast
@@ -25,8 +28,10 @@ __all__ = [
     "FitWarning",
     "Graph",
     "GraphError",
+    "Moments",
     "Node",
     "NodePosterior",
+    "OnlineFit",
     "Param",
     "Posterior",
     "Progress",
@@ -40,8 +45,10 @@ __all__ = [
     "infer",
     "load",
     "log_likelihood",
+    "priors",
     "read_table",
     "sample",
     "save",
     "templates",
+    "wta",
 ]

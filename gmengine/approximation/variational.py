@@ -177,7 +177,9 @@ class Variational(Solver):
 def _require_determined(plan: Plan, marginals: Mapping[str, Share]) -> None:
     for name, own in marginals.items():
         if isinstance(own, Normal) and own.flat_cov is not None and plan.structure.families[name].opening == "diffuse":
-            raise NotApplicable(f"the data leave the diffuse node {name!r} undetermined, which independent rows would hide")
+            raise NotApplicable(
+                f"the data leave the diffuse node {name!r} undetermined, which independent rows would hide"
+            )
 
 
 def guiding_marginals(solution: Solution) -> dict[str, Share]:

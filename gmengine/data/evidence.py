@@ -1,6 +1,6 @@
 """Data as the engine reads them: every sequence end to end, with gaps marked."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -42,7 +42,11 @@ class Column:
         return Column(self.values[rows], None) if self.gaps is None else Column.of(self.values[rows], self.gaps[rows])
 
     def then(self, other: "Column") -> "Column":
-        return Column.of(np.concatenate([self.values, other.values]), np.concatenate([self.mask(), other.mask()]))
+        return Column.joined([self, other])
+
+    @staticmethod
+    def joined(parts: Sequence["Column"]) -> "Column":
+        return Column.of(np.concatenate([own.values for own in parts]), np.concatenate([own.mask() for own in parts]))
 
 
 @dataclass(frozen=True)
@@ -74,6 +78,10 @@ class Evidence:
     @property
     def sequences(self) -> int:
         return len(self.starts) - 1
+
+    @property
+    def total_weight(self) -> float:
+        return self.rows if self.weights is None else float(self.weights.sum())
 
     @cached_property
     def lengths(self) -> Ints:
@@ -175,8 +183,8 @@ class Evidence:
         picks_initial = ref.lag == 0 and ref in family.selectors
         return bool((incomplete if opening is None or picks_initial else incomplete & ~opening).any())
 
-    def informative_rows(self) -> int:
-        """The number of rows that add to the likelihood."""
+    def informative_weight(self) -> float:
+        """The number, or total weight, of the rows that add to the likelihood."""
         adds = np.zeros(self.rows, bool)
         for name, column in self.seen.items():
             family = self.structure.families[name]
@@ -184,7 +192,7 @@ class Evidence:
                 valued = True if column.gaps is None else ~column.gaps.reshape(self.rows, -1).all(1)
                 flat = self.opening(family) if family.opening in ("given", "diffuse") else None
                 adds |= valued if flat is None else valued & ~flat
-        return int(adds.sum())
+        return float(adds.sum() if self.weights is None else self.weights @ adds)
 
     def with_columns(self, columns: Mapping[str, Column]) -> "Evidence":
         return replace(self, seen={**self.seen, **columns})
@@ -203,7 +211,8 @@ class Evidence:
             )
         seen = {name: column.take(rows) for name, column in self.seen.items()}
         source_rows = rows if self.source_rows is None else self.source_rows[rows]
-        return Evidence(self.structure, starts, seen, history=history, source_rows=source_rows)
+        weights = None if self.weights is None else self.weights[rows]
+        return Evidence(self.structure, starts, seen, weights, history=history, source_rows=source_rows)
 
     def in_given_order(self, rows: Any) -> Any:
         """Results by row, in the order of the user's table."""

@@ -11,6 +11,7 @@ from gmengine.families.gaussian import whitened
 from gmengine.families.predictor import Equation
 from gmengine.families.regression import Moments, Regression
 from gmengine.families.solving import solve_in_blocks, solve_semidefinite
+from gmengine.graph.priors import Normal
 from gmengine.graph.structure import Slot, Structure, Values
 
 NO_DATA = 1e-10  # a variant with a smaller expected count keeps its parameters
@@ -33,11 +34,14 @@ class Problem:
         structure = regression.structure
         every = [structure.slots[key] for key in equation.coefficients]
         slots, bias = [slot for slot in every if slot.learnt], every[0]
-        absorbs = bias.wholly_learnt and len(structure.ties[bias.tie]) == 1
+        absorbs = bias.wholly_learnt and not bias.prior and len(structure.ties[bias.tie]) == 1
         if not (absorbs and all(set(slot.axes) <= set(bias.axes) for slot in slots)):
             moments = moments.about(np.zeros_like(moments.centre))
         counts = moments.counts[equation.variants, None]
         varies = (diagonals(moments.uu[equation.variants]) > 1e-26 * counts * moments.centre**2) & (counts > NO_DATA)
+        for ref, span in regression.columns.items():
+            if structure.nodes[ref.name].discrete:  # a state with no data keeps its weights
+                varies[:, span] &= diagonals(moments.uu[equation.variants])[:, span] > NO_DATA
         uu = moments.uu[equation.variants] * varies[:, :, None] * varies[:, None, :]
         return Problem(
             regression, equation, slots, moments.centre, uu, moments.eu[equation.variants] * varies[:, None, :]
@@ -52,6 +56,7 @@ def maximise_coefficients(
     coupled = []
     for problem in (problem for problem in problems if problem.slots):
         plain = all(s.wholly_learnt and len(structure.ties[s.tie]) == 1 and s.tie not in movable for s in problem.slots)
+        plain = plain and not any(slot.prior for slot in problem.slots)
         noise_axes = set(structure.slots[problem.equation.noise].axes)
         if plain and all(noise_axes <= set(slot.axes) for slot in problem.slots):
             changes.update(_solve_rows_alike(structure, problem))
@@ -144,6 +149,11 @@ def _solve_coupled(
         first, second, weight = np.broadcast_arrays(*term)
         both = (first >= 0) & (second >= 0)
         terms.append((first[both], second[both], weight[both]))
+    for tie, own in numbers.items():
+        if isinstance(prior := structure.slots[tie].prior, Normal):
+            precision = np.broadcast_to(prior.std**-2.0, own.shape)[own >= 0]
+            right[own[own >= 0]] += precision * (prior.mean - values[tie])[own >= 0]
+            terms.append((own[own >= 0], own[own >= 0], precision))
     first, second, weight = (np.concatenate(parts) for parts in zip(*terms, strict=True))
     change = np.append(solve_in_blocks(first, second, weight, right), 0.0)
     return {tie: change[own] for tie, own in numbers.items()}

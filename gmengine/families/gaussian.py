@@ -217,17 +217,19 @@ class GaussianFactor:
             passed = flat_image(effect[:, :, None, :], belief.flat_cov[:, None])[:, :, 0, 0]
         return cov, passed if flat_cov is None else passed + flat_cov
 
-    def moments(self, belief: Belief, weights: Array) -> Moments:
-        """The expected statistics, with each case weighted."""
+    def moments(self, belief: Belief, weights: Array) -> Moments | None:
+        """The expected statistics, with each case weighted. The output of g has none."""
         patterns = self.layout.patterns
         pattern = patterns.label[belief.classes.example]
         return self.moments_from(
             belief.mean, sum_by(pattern, len(patterns), belief.classes.sums(weights), belief.cov), weights
         )
 
-    def moments_from(self, mean: Array, covs: Array, weights: Array) -> Moments:
+    def moments_from(self, mean: Array, covs: Array, weights: Array) -> Moments | None:
         """The same from the scope's mean in each case, and its weighted covariances summed within each pattern."""
         layout, regression = self.layout, self.layout.regression
+        if regression.family.node.applies_g:
+            return None
         regressors = np.empty((len(weights), regression.width))
         regressors[:, layout.known_columns] = layout.known
         regressors[:, layout.hidden_columns] = mean[:, : len(layout.hidden_columns)]

@@ -11,6 +11,7 @@ from gmengine.families.discrete import maximise_table
 from gmengine.families.loglinear import Outcomes, Strengths
 from gmengine.families.predictor import Predictor
 from gmengine.families.solving import solve_in_blocks
+from gmengine.graph.priors import Dirichlet, Gamma, Normal
 from gmengine.graph.structure import Slot, Structure, Values
 
 _LONGEST_MOVE = 5.0  # of any log strength in one step, where the data are separable or all zero
@@ -81,7 +82,7 @@ def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], val
         return values
 
     def objective(values: Values) -> float:
-        return sum(own.expected_log_probability(values) for own in statistics)
+        return sum(own.expected_log_probability(values) for own in statistics) + structure.log_prior(values)
 
     height = objective(values)
     for _ in range(steps):
@@ -109,6 +110,9 @@ def _best_rates(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Val
         which = 1 + unknowns.within(own.predictor)[own.regressors.variant, :, 0].ravel()
         expected = own.exposure * Strengths(own.predictor, own.regressors, values).means
         sums += [np.bincount(which, entries.ravel(), unknowns.count + 1) for entries in (own.total, expected)]
+    for tie, numbers in unknowns.numbers.items():
+        if isinstance(prior := unknowns.structure.slots[tie].prior, Gamma):
+            sums[:, 1 + numbers] += np.broadcast_arrays(prior.shape - 1, prior.rate * values[tie])
     ratios = np.divide(sums[0], sums[1], out=np.ones(unknowns.count + 1), where=sums[1] > 1e-290)
     ratios[0] = 1.0
     rates = (tie for tie in unknowns.numbers if unknowns.structure.slots[tie].role == "rate")
@@ -129,12 +133,34 @@ def _newton(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Values)
             first, second = np.broadcast_arrays(unknown[..., None, None], unknown[:, None, None])
         both = (first >= 0) & (second >= 0)
         normal += coo_array((curvature[both], (first[both], second[both])), normal.shape)
+    for tie, numbers in unknowns.numbers.items():
+        slope, bend = (
+            np.broadcast_to(own, numbers.shape)[numbers >= 0]
+            for own in _prior_slopes(unknowns.structure.slots[tie], values[tie])
+        )
+        right[numbers[numbers >= 0]] += slope
+        normal += coo_array((bend, (numbers[numbers >= 0],) * 2), normal.shape)
     jacobian = unknowns.renormalising(values)
     right, normal = jacobian.T @ right, (jacobian.T @ normal @ jacobian).tocoo()
     change = solve_in_blocks(normal.row.astype(np.int64), normal.col.astype(np.int64), normal.data, right)
     longest = max(_largest_move(own, np.append(change, 0.0)[unknowns.within(own.predictor)]) for own in statistics)
     change *= _LONGEST_MOVE / max(longest, _LONGEST_MOVE)
     return change, float(right @ change)
+
+
+def _prior_slopes(slot: Slot, value: Array) -> tuple[Any, Any]:
+    """The gradient and the curvature, by the unknowns."""
+    if isinstance(slot.prior, Normal):
+        return (slot.prior.mean - value) / slot.prior.std**2, slot.prior.std**-2.0
+    if isinstance(slot.prior, Gamma):
+        return slot.prior.shape - 1 - slot.prior.rate * value, slot.prior.rate * value
+    if isinstance(slot.prior, Dirichlet):
+        counts = np.where(slot.free, slot.prior.concentration - 1, 0.0)
+        expected = (
+            counts.sum(-1, keepdims=True) * value / np.maximum((value * slot.free).sum(-1, keepdims=True), 1e-300)
+        )
+        return counts - expected, expected
+    return 0.0, 0.0
 
 
 def _largest_move(own: Outcomes, change: Array) -> float:

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from gmengine.arrays import Array, Ints, transposed
+from gmengine.families.cases import Cases
 from gmengine.families.predictor import Predictor
 from gmengine.graph.params import as_matrices, as_variances
 from gmengine.graph.structure import Values
@@ -28,8 +29,15 @@ class Regression(Predictor):
         forms = {self.structure.slots[equation.noise].form for equation in self.equations}
         return self.family.node.dim == 1 or "full" not in forms
 
+    def variant_of(self, cases: Cases) -> Ints:
+        """The output of a function g has a variant for each row: the line that stands in for g there."""
+        return cases.spread(np.arange(cases.evidence.rows)) if self.family.node.applies_g else super().variant_of(cases)
+
     def variants(self, values: Values) -> Variants:
         dim = self.family.node.dim
+        if self.family.node.applies_g:
+            offset, slope, leftover = values[self.family.key("line")]
+            return Variants(np.concatenate([offset[:, :, None], slope[:, :, None] * np.eye(dim)], axis=2), leftover)
         noise = np.zeros((self.count, dim) if self.diagonal else (self.count, dim, dim))
         for equation in self.equations:
             held = self.structure.stacked(values, equation.noise, equation.switches)
@@ -71,6 +79,12 @@ class Moments:
         move = np.eye(len(centre))
         move[:, 0] += self.centre - centre
         return Moments(centre, move @ self.uu @ move.T, self.eu @ move.T, self.ee)
+
+    def after(self, change: Array) -> "Moments":
+        """With `change` added to B."""
+        centred = change.copy()
+        centred[:, :, 0] += change @ self.centre
+        return Moments(self.centre, self.uu, self.eu - centred @ self.uu, self.residual_scatter(change))
 
     def residual_scatter(self, change: Array) -> Array:
         """`ee` after adding `change` to B."""

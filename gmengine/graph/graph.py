@@ -8,6 +8,7 @@ import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.errors import GraphError, suggestion
+from gmengine.graph.links import Link, checked_links
 from gmengine.graph.nodes import Kind, Node, Ref, checked_columns, checked_labels, checked_size
 from gmengine.graph.params import Declared, Diagonals, Param, checked_value, declare, declare_covariance, numbers
 from gmengine.graph.resolve import Declaration, Switch, resolve
@@ -36,17 +37,7 @@ class Graph:
     ) -> Node:
         """A node `bias + Σ weight @ parent + N(0, noise)`."""
         node = self._new_node(name, "gaussian", dim, columns, observed=bool(observed))
-        params = {
-            f"{name}.bias": replace(declare(f"{name}.bias", "linear", (node.dim,), bias), reads_zero=bias is None),
-            f"{name}.noise": declare_covariance(f"{name}.noise", node.dim, noise),
-        }
-        if not isinstance(initial, str):
-            if initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2):
-                raise GraphError(f"Node {name!r}: `initial` must be (mean, cov), 'stationary' or 'diffuse'.")
-            mean, cov = (None, 1.0) if initial is None else initial
-            params[f"{name}.initial_mean"] = declare(f"{name}.initial_mean", "linear", (node.dim,), mean)
-            params[f"{name}.initial_cov"] = declare_covariance(f"{name}.initial_cov", node.dim, cov)
-        return self._add(node, params, initial, ("stationary", "diffuse"))
+        return self._add(node, _normal_params(node, bias, noise, initial), initial, ("stationary", "diffuse"))
 
     def discrete(
         self,
@@ -93,9 +84,12 @@ class Graph:
         bias: Any = 0,
         noise: Any = 1,
         initial: Any = None,
-    ) -> NoReturn:
-        """Reserved: nonlinear nodes are not supported yet."""
-        raise GraphError(f"Node {name!r}: nonlinear nodes are not supported yet. Use a Gaussian or a discrete node.")
+    ) -> Node:
+        """A node `g(bias + Σ weight @ parent + N(0, noise))`, entry by entry. Give `g`, or the `density` that it is to
+        make of N(0, 1); either may be a list with one for each entry. `initial` is for the argument of g."""
+        node = self._new_node(name, "nonlinear", dim, None)
+        node = replace(node, links=checked_links(name, node.dim, g, density))
+        return self._add(node, _normal_params(node, bias, noise, initial), initial, ())
 
     def edge(self, parent: Node | Ref | str, child: Node | str, weight: Any = None) -> None:
         """Add `weight @ parent` to the child's mean, log rate or log odds; between discrete nodes, a table axis."""
@@ -103,6 +97,8 @@ class Graph:
         node, source_node, key = declaration.node, self[source.name], edge_key(source, declaration.node.name)
         if source in declaration.parents:
             raise GraphError(f"The edge {key!r} is declared twice. Remove one.")
+        if key in declaration.params:
+            raise GraphError(f"Two edges would share the key {key!r}. Rename the node {source.name!r}.")
         params = dict(declaration.params)
         if not (node.discrete and source_node.discrete):
             params[key] = declare(key, "linear", (node.dim, source_node.dim), weight)
@@ -120,7 +116,13 @@ class Graph:
             raise GraphError(f"{where} needs a discrete selector. Use graph.edge for a continuous parent.")
         if any(switch.selector == source for switch in declaration.switches):
             raise GraphError(f"{where} is declared twice. Name all its parameters in one `only`.")
-        parts = None if only is None else (only,) if isinstance(only, str) else tuple(only)
+        parts = (
+            None
+            if only is None
+            else tuple(only)
+            if isinstance(only, Iterable) and not isinstance(only, str)
+            else (only,)
+        )
         if parts == ():
             raise GraphError(f"{where} has an empty `only`. Name a parameter, or leave `only` out to switch them all.")
         self._store(replace(declaration, switches=(*declaration.switches, Switch(source, parts))))
@@ -155,6 +157,8 @@ class Graph:
 
     def with_params(self, values: Mapping[str, Any]) -> "Graph":
         """A copy with these values. What was learnt stays learnt, and now starts there."""
+        if not isinstance(values, Mapping):
+            raise GraphError(f"with_params takes a dict from the keys of graph.params to values, not {values!r}.")
         structure, copy = structure_of(self), self.copy()
         tied: dict[str, Slot] = {}
         for key, given in values.items():
@@ -189,7 +193,7 @@ class Graph:
         if isinstance(initial, str) and initial not in words:
             raise GraphError(
                 f"Node {node.name!r}: `initial` of a {node.kind} node cannot be {initial!r}. "
-                f"Give values, or {' or '.join(map(repr, words))}."
+                f"Give {' or '.join(['values', *map(repr, words)])}."
             )
         word = "omitted" if initial is None else initial if isinstance(initial, str) else "values"
         self._store(Declaration(node, params, word))
@@ -203,7 +207,7 @@ class Graph:
         if not isinstance(given, Node | Ref | str):
             raise GraphError(f"Expected a node, node.lag(k) or a node's name, not {given!r}.")
         node = self[given if isinstance(given, str) else given.name]
-        if isinstance(given, Node) and replace(given, columns=node.columns) != node:
+        if isinstance(given, Node) and replace(given, columns=node.columns, links=node.links) != node:
             raise GraphError(f"The node {given.name!r} belongs to another graph. Use graph[{given.name!r}].")
         return node.lag(given.lag if isinstance(given, Ref) else 0)
 
@@ -284,6 +288,31 @@ def with_columns(graph: Graph, columns: Mapping[str, tuple[Hashable, ...]]) -> G
     for name, names in columns.items():
         copy._store(replace(copy._declarations[name], node=replace(copy[name], columns=names)))
     return copy
+
+
+def with_links(graph: Graph, links: Mapping[str, tuple[Link, ...]]) -> Graph:
+    """A copy whose nonlinear nodes have these functions."""
+    copy = graph.copy()
+    for name, own in links.items():
+        copy._store(replace(copy._declarations[name], node=replace(copy[name], links=own)))
+    return copy
+
+
+def _normal_params(node: Node, bias: Any, noise: Any, initial: Any) -> dict[str, Declared]:
+    name = node.name
+    params = {
+        f"{name}.bias": replace(declare(f"{name}.bias", "linear", (node.dim,), bias), reads_zero=bias is None),
+        f"{name}.noise": declare_covariance(f"{name}.noise", node.dim, noise),
+    }
+    if isinstance(initial, str):
+        return params
+    ambiguous = isinstance(initial, list) and node.dim == 2 and all(np.isscalar(part) for part in initial)
+    if ambiguous or (initial is not None and not (isinstance(initial, tuple | list) and len(initial) == 2)):
+        raise GraphError(f"Node {name!r}: `initial` must be a tuple (mean, cov), 'stationary' or 'diffuse'.")
+    mean, cov = (None, 1.0) if initial is None else initial
+    params[f"{name}.initial_mean"] = declare(f"{name}.initial_mean", "linear", (node.dim,), mean)
+    params[f"{name}.initial_cov"] = declare_covariance(f"{name}.initial_cov", node.dim, cov)
+    return params
 
 
 def _revalued(slot: Slot, old: Declared, given: Any, dim: int) -> Declared:

@@ -8,8 +8,9 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from gmengine.errors import GraphError
+from gmengine.graph.links import Link
 
-Kind = Literal["gaussian", "discrete", "poisson", "input"]
+Kind = Literal["gaussian", "discrete", "nonlinear", "poisson", "input"]
 
 MAX_LAG = 10_000
 
@@ -38,9 +39,19 @@ class Node:
     per_sequence: bool = False
     labels: tuple[Hashable, ...] | None = None
     columns: tuple[Hashable, ...] | None = None
+    links: tuple[Link, ...] = ()  # of a nonlinear node: g for each entry
+    # These are set only on the nodes that stand in for a nonlinear one.
+    internal: bool = False
+    applies_g: bool = False
+    keys_of: str | None = None
 
     def __repr__(self) -> str:
         return f"<{self.kind} node {self.name!r} ({self.dim})>"
+
+    @property
+    def owner(self) -> str:
+        """The name in the keys of its parameters."""
+        return self.keys_of or self.name
 
     @property
     def discrete(self) -> bool:

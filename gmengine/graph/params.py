@@ -7,6 +7,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
 from gmengine.errors import GraphError
+from gmengine.graph.priors import Prior, checked_prior
 
 Role = Literal["linear", "covariance", "probabilities", "rate"]
 
@@ -21,17 +22,22 @@ class Param:
 
     It is learnt from `start`, or from a start that `fit` chooses. Entries outside the boolean mask `free` keep their
     start. `form` is a covariance's form ("full", "diag" or "spherical"): by default that of `start`, else full.
+    `prior` is one of `gm.priors`.
     """
 
     def __init__(self, start: Any = None, *, free: Any = None, form: str | None = None, prior: Any = None) -> None:
-        if prior is not None:
-            raise GraphError("Priors are not supported yet: fit finds maximum-likelihood values. Leave `prior` out.")
-        if form is not None and form not in FORM_AXES:
+        if isinstance(start, str):
+            raise GraphError(
+                f"A Param starts from numbers, not {start!r}. For a covariance's form, write Param(form=...)."
+            )
+        if form is not None and not (isinstance(form, str) and form in FORM_AXES):
             raise GraphError(f"A Param's form is 'full', 'diag' or 'spherical', not {form!r}.")
         self.start, self.free, self.form, self.prior = start, free, form, prior
 
     def __repr__(self) -> str:
-        options = "".join(f", {name}={value!r}" for name in ("free", "form") if (value := vars(self)[name]) is not None)
+        options = "".join(
+            f", {name}={value!r}" for name in ("free", "form", "prior") if (value := vars(self)[name]) is not None
+        )
         return f"Param({self.start!r}{options})"
 
 
@@ -59,6 +65,7 @@ class Declared:
     form: str | None = None
     tie: object | None = None  # parameters that hold the same object are tied
     reads_zero: bool = False  # an omitted bias
+    prior: Prior | None = None
 
 
 def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared:
@@ -67,7 +74,8 @@ def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared
         return Declared(role, tail, checked_value(key, role, tail, given), learnt=given is None)
     if given.form is not None:
         raise GraphError(f"{key!r} is not a covariance, so its Param takes no `form`.")
-    return Declared(role, tail, checked_value(key, role, tail, given.start), True, _mask(key, given), tie=given)
+    start, prior = checked_value(key, role, tail, given.start), checked_prior(key, role, None, tail, given.prior)
+    return Declared(role, tail, start, True, _mask(key, given, tail), tie=given, prior=prior)
 
 
 def declare_covariance(key: str, dim: int, given: Any) -> Declared:
@@ -83,7 +91,10 @@ def declare_covariance(key: str, dim: int, given: Any) -> Declared:
         form, value = _in_form(key, dim, written, param.form if param else None)
     tail = (dim,) * FORM_AXES[form]
     value = checked_value(key, "covariance", tail, value)
-    return Declared("covariance", tail, value, param is not None, _mask(key, param) if param else None, form, param)
+    if param is None:
+        return Declared("covariance", tail, value, False, form=form)
+    prior = checked_prior(key, "covariance", form, tail, param.prior)
+    return Declared("covariance", tail, value, True, _mask(key, param, tail), form, param, prior=prior)
 
 
 def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Array | None:
@@ -149,14 +160,15 @@ def _with_tail(key: str, role: Role, tail: tuple[int, ...], value: Array) -> Arr
     if value.ndim == 0 and role != "probabilities":
         if len(tail) == 1:
             return np.full(tail, value)
-        if tail[0] == tail[1]:
-            return value * np.eye(tail[0])
+        if tail[0] == tail[1] or value == 0:
+            return value * np.eye(tail[0], tail[1])
     if value.ndim == 1 and role != "probabilities":
         if set(tail) == {1}:  # one number for each state of a switch
             return value.reshape(-1, *tail)
         if 1 in tail and value.size == max(tail):
             return value.reshape(tail)
     hint = " It looks transposed." if len(tail) == 2 and value.shape[-2:] == tail[::-1] else ""
+    hint = " For a stack of diagonals, write gm.diag(values)." if role == "covariance" and len(tail) == 2 else hint
     raise GraphError(f"{key!r} has shape {value.shape}, but its shape must be (or end in) {tail}.{hint}")
 
 
@@ -188,10 +200,12 @@ def _semidefinite(key: str, value: Array) -> Array:
     return value
 
 
-def _mask(key: str, param: Param) -> Mask | None:
+def _mask(key: str, param: Param, tail: tuple[int, ...]) -> Mask | None:
     if param.free is None:
         return None
-    free = np.array(param.free)
+    free = numbers(f"The mask `free` of {key}", param.free)
+    if free.ndim == 1 and free.shape == np.shape(param.start) and len(tail) and free.shape != tail and 1 in tail:
+        free = _with_tail(key, "linear", tail, free)  # written in the same short way as the start
     if not np.isin(free, (0, 1)).all():
         raise GraphError(f"The mask `free` of {key!r} must hold only True and False.")
     if param.start is None and not free.all():

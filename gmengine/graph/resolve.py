@@ -47,7 +47,7 @@ def resolve(declarations: dict[str, Declaration]) -> Structure:
             first = None if declared.tie is None else first_use.get(id(declared.tie))
             slots[key] = _slot(key, name, declared, axes, tuple(nodes[ref.name].dim for ref in axes), first)
             first_use.setdefault(id(declared.tie), slots[key])
-    structure = Structure(nodes, families, slots)
+    structure = Structure(nodes, families, slots, dict(declarations))
     for family in families.values():
         if family.opening == "stationary":
             _check_stationary(structure, family)
@@ -75,7 +75,7 @@ def _family(declaration: Declaration) -> Family:
         opening = "diffuse"
     elif declaration.initial == "omitted" and node.kind == "gaussian" and node.observed:
         opening = "given" if any(ref.name == node.name for ref in declaration.parents) else "values"
-    weighted = tuple(ref for ref in declaration.parents if edge_key(ref, node.name) in declaration.params)
+    weighted = tuple(ref for ref in declaration.parents if edge_key(ref, node.owner) in declaration.params)
     return Family(node, declaration.parents, weighted, switches, opening)
 
 
@@ -141,8 +141,12 @@ def _slot(
             f"One Param is used for {first.key!r} ({first.role}, shape {first.shape}) and for {key!r} "
             f"({declared.role}, shape {shape}). Tied parameters must be alike; use two Params."
         )
+    if declared.prior:
+        declared.prior.check(key, shape)
     tie = first.key if first else key
-    return Slot(key, node, declared.role, axes, shape, declared.form, start, free, tie, declared.reads_zero)
+    return Slot(
+        key, node, declared.role, axes, shape, declared.form, start, free, tie, declared.reads_zero, declared.prior
+    )
 
 
 def _check_stationary(structure: Structure, family: Family) -> None:
@@ -150,7 +154,7 @@ def _check_stationary(structure: Structure, family: Family) -> None:
     for early in (structure.nodes[ref.name] for ref in family.reads if ref.lag):
         for name in structure.ordered(structure.with_ancestors([early.name])):
             other = structure.families[name]
-            if other.node.kind in ("input", "poisson"):
+            if other.node.kind in ("input", "poisson", "nonlinear"):
                 cause = f"it depends on the past of the {other.node.kind} node {name!r}"
             elif other.is_loglinear:
                 cause = f"it depends on the past of {name!r}, which has continuous parents"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Literal
+from typing import Any, Literal
 
 import networkx as nx
 import numpy as np
@@ -13,6 +13,7 @@ from gmengine.arrays import Array, Mask
 from gmengine.errors import GraphError, listing
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.params import Role
+from gmengine.graph.priors import Prior
 
 Values = Mapping[str, Array]
 
@@ -39,6 +40,7 @@ class Slot:
     free: Mask  # the entries that are learnt
     tie: str  # the key of the first slot that it is tied to, or its own
     reads_zero: bool
+    prior: Prior | None
 
     @cached_property
     def learnt(self) -> bool:
@@ -76,11 +78,11 @@ class Family:
         return max((ref.lag for ref in self.reads), default=0)
 
     def key(self, parameter: str) -> str:
-        return f"{self.name}.{parameter}"
+        return f"{self.node.owner}.{parameter}"
 
     @cached_property
     def weight_keys(self) -> tuple[str, ...]:
-        return tuple(edge_key(parent, self.name) for parent in self.weighted)
+        return tuple(edge_key(parent, self.node.owner) for parent in self.weighted)
 
     @cached_property
     def tabled(self) -> tuple[Ref, ...]:
@@ -107,6 +109,13 @@ class Structure:
     nodes: dict[str, Node]  # in the order declared
     families: dict[str, Family]  # same-row parents come before their children
     slots: dict[str, Slot]
+    declarations: Mapping[str, Any]
+    source: "Structure | None" = None  # the one with nonlinear nodes that this stands in for
+    too_many_components: bool = False  # in their mixtures, to sum over all at once
+
+    @cached_property
+    def nonlinear(self) -> tuple[str, ...]:
+        return tuple(name for name, node in self.nodes.items() if node.kind == "nonlinear")
 
     @cached_property
     def digraph(self) -> nx.DiGraph:
@@ -203,6 +212,10 @@ class Structure:
     def with_ties(self, values: Values, new: Values) -> dict[str, Array]:
         """`values`, with each new one set wherever it is tied."""
         return {**values, **{slot.key: value for tie, value in new.items() for slot in self.ties[tie]}}
+
+    def log_prior(self, values: Values) -> float:
+        firsts = (slots[0] for slots in self.ties.values())
+        return sum(slot.prior.log_density(values[slot.key], slot.free) for slot in firsts if slot.prior)
 
     def known_values(self) -> dict[str, Array]:
         return {

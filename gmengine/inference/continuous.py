@@ -29,6 +29,10 @@ _BLOCK_FLOATS = 8_000_000
 _RETAINED_FLOATS = 30_000_000  # for all parts together; past it, blocks are worked out again when they are needed
 
 
+class WithoutDensity(DataError):
+    """Zero noise makes some observed values exact functions of others."""
+
+
 class GaussianEngine:
     """One Gaussian part with its data, ready for any parameters."""
 
@@ -156,7 +160,7 @@ class GaussianRun:
             for noise in [own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop]]
             if (not noise.all() if noise.ndim == 2 else whitened(noise).exact.any())
         ]
-        return DataError(
+        return WithoutDensity(
             f"The data have no density in {self.engine.evidence.describe_row(row)}: with the zero or singular noise of "
             f"{listing(singular or self.variants)}, some observed values are exact functions of others. Give it some "
             "noise, or leave those values out."

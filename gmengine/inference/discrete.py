@@ -104,5 +104,6 @@ class DiscreteEngine:
         for past in self.pasts:
             scope = past.given + past.variables
             states = first_cases(self.evidence, self.part.incoming).configuration(as_incoming(self.evidence, scope))
-            counts = np.bincount(states, first_posterior.T.ravel(), past.structure.configurations(scope))
+            weights = 1.0 if self.evidence.weights is None else self.evidence.weights[self.evidence.starts[:-1]]
+            counts = np.bincount(states, (first_posterior.T * weights).ravel(), past.structure.configurations(scope))
             statistics.pasts.append(DiscretePastStatistics(past, counts.astype(float)))

@@ -48,6 +48,10 @@ class Engine(Solver):
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> "Run":
         return Run(self, values, goal).require_possible()
 
+    def heated(self, values: Values, heat: float) -> "Run":
+        """For annealing: the continuous nodes' say in the discrete ones is divided by `heat`."""
+        return Run(self, values, Goal.STATISTICS, heat).require_possible()
+
     def best_states(self, values: Values) -> dict[str, Ints]:
         densities, scores = Densities(self, values, keep=bool(self.collapsed)), np.zeros(self.evidence.rows)
         best: dict[Ref, Ints] = {}
@@ -75,7 +79,8 @@ class Engine(Solver):
 class Densities:
     """The continuous parts under given parameters, by the discrete scope that they leave a potential on."""
 
-    def __init__(self, engine: Engine, values: Values, keep: bool) -> None:
+    def __init__(self, engine: Engine, values: Values, keep: bool, heat: float = 1.0) -> None:
+        self.heat = heat
         self.runs = [part.run(values, keep) for part in engine.continuous]
         self._by_scope: dict[tuple[Ref, ...], list[int]] = {}
         for number, part in enumerate(engine.continuous):
@@ -84,6 +89,8 @@ class Densities:
     def add(self, scope: tuple[Ref, ...], table: Array) -> None:
         for number in self._by_scope.get(scope, ()):
             self.runs[number].add_log_densities(table)
+        if scope and self.heat != 1:
+            table /= self.heat
 
     def of(self, part: Part) -> GaussianRun:
         return next(run for run in self.runs if run.engine.part is part and isinstance(run, GaussianRun))
@@ -92,9 +99,9 @@ class Densities:
 class Run(Solution):
     """One pass of inference, taken as far as its goal needs."""
 
-    def __init__(self, engine: Engine, values: Values, goal: Goal) -> None:
+    def __init__(self, engine: Engine, values: Values, goal: Goal, heat: float = 1.0) -> None:
         self.engine, self.plan, self.values, self.goal = engine, engine.plan, values, goal
-        densities = Densities(engine, values, keep=goal not in (Goal.LIKELIHOOD, Goal.PREDICTION))
+        densities = Densities(engine, values, goal not in (Goal.LIKELIHOOD, Goal.PREDICTION), heat)
         self.continuous = densities.runs
         self.sweeps = [part.run(values, goal, densities.add) for part in engine.discrete]
         self.collapsed = [own.run(values, goal, densities.add, densities.of(own.chain)) for own in engine.collapsed]

@@ -1,14 +1,18 @@
 """Draws of every node, around the values that are set."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from itertools import groupby
 
+import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive, log, transposed
+from gmengine.arrays import Array, Ints, consecutive, group_codes, log, transposed
 from gmengine.data.evidence import Column, Evidence
 from gmengine.errors import DataError, GraphError
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import Regression
+from gmengine.graph.links import apply_links
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece, first_cases
@@ -123,8 +127,35 @@ class Sampler:
             self.entries[last - ref.lag, self.spans[ref.name]] = drawn[:, span]
 
     def _simulate(self, families: list[Family], rows: Ints, variants: Mapping[str, Ints]) -> None:
-        if not families:
-            return
+        """The kernel draws each run of nodes between two functions g. Feedback through one forces it to go by row."""
+        structure, batches = self.structure, [rows]
+        if any(family.node.applies_g for family in families):
+            loops = nx.condensation(structure.digraph)
+            place = {loop: place for place, loop in enumerate(nx.topological_sort(loops))}
+            families = sorted(families, key=lambda family: place[loops.graph["mapping"][family.name]])
+            if any(
+                f.node.applies_g and len(loops.nodes[loops.graph["mapping"][f.name]]["members"]) > 1 for f in families
+            ):
+                batches = [rows[members] for members in group_codes(self.evidence.position[rows]).members()]
+        stages: list[Callable[[Ints], None]] = []
+        for applies_g, run in groupby(families, lambda family: family.node.applies_g):
+            own = list(run)
+            stages += (
+                [partial(self._apply_g, f, variants[f.name]) for f in own]
+                if applies_g
+                else [self._stage(own, variants)]
+            )
+        for batch in batches:
+            for stage in stages:
+                stage(batch)
+
+    def _apply_g(self, family: Family, variants: Ints, rows: Ints) -> None:
+        at, node = self.rows[rows[variants[rows] != simulation.GIVEN]], family.node
+        if len(at):
+            argument = self.entries[at, self.spans[family.parents[0].name]]
+            self.entries[at, self.spans[node.name]] = apply_links(node.name, node.links, argument)
+
+    def _stage(self, families: list[Family], variants: Mapping[str, Ints]) -> Callable[[Ints], None]:
         nodes, parameters, used = [], [], 0
         links: list[tuple[int, ...]] = []
         for family in families:
@@ -135,16 +166,24 @@ class Sampler:
             links += [self._link(predictor, ref) for ref in family.reads]
             parameters += [coefficients.ravel(), noise.ravel()]
             used += coefficients.size + noise.size
-        failed = simulation.simulate(
-            self.rows[rows], np.array(nodes), np.array(links, np.int64).reshape(-1, 7),
-            np.column_stack([variants[family.name][rows] for family in families]),
-            np.concatenate(parameters), self.random, self.entries,
-        )  # fmt: skip
-        if failed >= 0:
-            raise GraphError(
-                f"The draws of {families[failed].name!r} overflow: its dynamics are explosive, or its weights or rate "
-                "too large. Draw fewer rows, or use smaller values."
+        table, link_table, joined = (
+            np.array(nodes),
+            np.array(links, np.int64).reshape(-1, 7),
+            np.concatenate(parameters),
+        )
+        first = np.column_stack([variants[family.name] for family in families])
+
+        def stage(rows: Ints) -> None:
+            failed = simulation.simulate(
+                self.rows[rows], table, link_table, first[rows], joined, self.random, self.entries
             )
+            if failed >= 0:
+                raise GraphError(
+                    f"The draws of {families[failed].node.owner!r} overflow: its dynamics are explosive, or its "
+                    "weights or rate too large. Draw fewer rows, or use smaller values."
+                )
+
+        return stage
 
     def _parameters(self, family: Family) -> tuple[Array, Array]:
         if family.node.kind == "gaussian":

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from enum import Enum, auto
+from functools import cached_property
 from typing import Literal
 
 from gmengine.arrays import Array, Ints
@@ -54,6 +55,7 @@ class Solution(Answers):
     """The result of one method under given values."""
 
     plan: Plan
+    cost: float | None = None  # the squared error, where zero noise leaves no density
 
     @property
     @abstractmethod
@@ -62,7 +64,7 @@ class Solution(Answers):
 
     @property
     def log_likelihood(self) -> float | None:
-        return self.objective
+        return self.objective if self.cost is None else None
 
     @abstractmethod
     def statistics(self) -> Statistics: ...
@@ -70,6 +72,39 @@ class Solution(Answers):
     def last_pieces(self) -> list[Piece]:
         """The messages to the rows that follow."""
         raise NotImplementedError
+
+
+class Wrapped(Solution):
+    """Another solution, for a subclass to change in part."""
+
+    def __init__(self, inner: Solution) -> None:
+        self.inner, self.plan, self.diagnostics = inner, inner.plan, inner.diagnostics
+
+    @property
+    def objective(self) -> float:
+        return self.inner.objective
+
+    @cached_property
+    def _statistics(self) -> Statistics:
+        return self.inner.statistics()
+
+    def statistics(self) -> Statistics:
+        return self._statistics
+
+    def probabilities(self, name: str) -> Array:
+        return self.inner.probabilities(name)
+
+    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
+        return self.inner.moments(name, detail)
+
+    def row_log_likelihood(self) -> Array | None:
+        return self.inner.row_log_likelihood()
+
+    def joint(self, names: tuple[str, ...]) -> Array | None:
+        return self.inner.joint(names)
+
+    def last_pieces(self) -> list[Piece]:
+        return self.inner.last_pieces()
 
 
 class Solver(ABC):
@@ -80,6 +115,16 @@ class Solver(ABC):
     # EM never lowers an objective that is "monotone". It may lower an "estimate", and a "noisy" one varies by chance.
     objective_is: Literal["monotone", "estimate", "noisy"] = "monotone"
     is_iterative = False  # whether `previous` and `thorough` matter
+    has_hard_states = False  # whether its E step takes the best states in place of their posterior
+    limited: tuple[str, ...] = ()  # the nodes whose noise is taken to its limit; the objective is then minus a cost
+    cost_unit = 1.0  # the size of a row's cost
+
+    def settle(self, values: Values) -> None:  # noqa: B027
+        """Find out whether the data have a density, if that is in doubt."""
+
+    def softened(self, values: Values) -> Values:
+        """The values as the M step is to see them."""
+        return values
 
     @abstractmethod
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> Solution:

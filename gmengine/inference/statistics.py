@@ -27,7 +27,9 @@ class Statistics:
     loglinear: list[Outcomes] = field(default_factory=list)
     pasts: list[PastStatistics] = field(default_factory=list)
 
-    def add(self, name: str, sums: Moments | Counts) -> None:
+    def add(self, name: str, sums: Moments | Counts | None) -> None:
+        if sums is None:
+            return
         own: dict[str, Any] = self.gaussian if isinstance(sums, Moments) else self.discrete
         own[name] = own[name] + sums if name in own else sums
 

@@ -1,13 +1,14 @@
 """`save` and `load`: a graph in a versioned JSON file, which docs/files.md specifies, or in a network file."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from gmengine.errors import Error, GraphError, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
-from gmengine.io.model_reader import graph_from
+from gmengine.io.model_reader import MissingFunction, graph_from
 from gmengine.io.model_writer import node_records
 from gmengine.io.networks import NETWORK_FORMATS, load_network, save_network
 
@@ -34,21 +35,23 @@ def save(graph: Graph, path: PathLike) -> None:
     write_packed(file_path, content)
 
 
-def load(path: PathLike, *, learn: bool = False, encoding: str | None = None) -> Graph:
+def load(
+    path: PathLike, *, learn: bool = False, encoding: str | None = None, functions: Mapping[str, Any] | None = None
+) -> Graph:
     """The graph in a `.json`, `.bif`, `.xml` or `.net` file, maybe `.gz`. It is checked, and no code is run.
 
     A network's tables are fixed, or with `learn=True` learnt by `fit` from the file's values. Its `encoding` is
-    detected unless given.
+    detected unless given. `functions` supplies, by name, any functions of the user's own that nonlinear nodes use.
     """
     file_path = as_path(path)
     if _is_network(file_path):
         return load_network(file_path, learn=learn, encoding=encoding)
     if learn or encoding:
         raise Error("`learn` and `encoding` are for network files: a '.json' file itself says both. Leave them out.")
-    return _load_json(file_path)
+    return _load_json(file_path, functions or {})
 
 
-def _load_json(path: Path) -> Graph:
+def _load_json(path: Path, functions: Mapping[str, Any]) -> Graph:
     name, content = repr(str(path)), read_unpacked(path, MAX_MODEL_BYTES)
     remedy = "Restore the file, or save the graph again."
     try:
@@ -66,7 +69,9 @@ def _load_json(path: Path) -> Graph:
             "Upgrade gmengine."
         )
     try:
-        return graph_from(document)
+        return graph_from(document, functions)
+    except MissingFunction:
+        raise
     except Error as cause:
         raise type(cause)(f"{name} is damaged. {cause}") from None
 

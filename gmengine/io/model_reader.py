@@ -5,14 +5,17 @@ declared value passes: a fitted graph holds states that no declaration spells, s
 """
 
 from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gmengine.errors import GraphError, listing
+from gmengine.errors import Error, GraphError, listing
 from gmengine.graph.graph import Graph, declarations_of, from_declarations, structure_of
+from gmengine.graph.nodes import checked_columns
 from gmengine.graph.params import Declared, Param, checked_value, declare_covariance
+from gmengine.graph.priors import KINDS, Prior, checked_prior
 from gmengine.graph.resolve import Declaration
 from gmengine.graph.structure import edge_key
 from gmengine.io.labels import label_from
@@ -29,6 +32,7 @@ _NODE: Fields = {
     "per_sequence?": bool,
     "labels?": list,
     "columns?": list,
+    "links?": list,
     "initial": str,
     "parameters": dict,
     "edges": list,
@@ -36,15 +40,31 @@ _NODE: Fields = {
 }
 _EDGE: Fields = {"parent": str, "lag": int, "weight?": dict}
 _SWITCH: Fields = {"selector": str, "lag": int, "only?": list}
-_PARAMETER: Fields = {"learnt": bool, "omitted?": bool, "form?": str, "tie?": int, "value?": object, "free?": object}
+_PARAMETER: Fields = {
+    "learnt": bool,
+    "omitted?": bool,
+    "form?": str,
+    "tie?": int,
+    "value?": object,
+    "free?": object,
+    "prior?": dict,
+}
+_LINK: Fields = dict.fromkeys(("g?", "density?", "own_g?", "own_density?", "scipy?"), str) | {
+    "args?": list,
+    "options?": dict,
+}
 
 
-def graph_from(document: Record) -> Graph:
+class MissingFunction(Error):
+    """The file is sound, but names a function that was not supplied."""
+
+
+def graph_from(document: Record, functions: Mapping[str, Any]) -> Graph:
     _check_fields(document, _DOCUMENT, "The file")
     skeleton = Graph()
     for place, record in enumerate(document["nodes"]):
         _check_fields(record, _NODE, f"Node number {place}")
-        _declare_node(skeleton, record)
+        _declare_node(skeleton, record, functions)
     for record in document["nodes"]:
         _declare_links(skeleton, record)
     ties: dict[int, Param] = defaultdict(Param)
@@ -67,7 +87,7 @@ def _check_fields(record: Any, fields: Fields, where: str) -> None:
         raise GraphError(f"{where} lacks {listing(absent)}.")
 
 
-def _declare_node(graph: Graph, record: Record) -> None:
+def _declare_node(graph: Graph, record: Record, functions: Mapping[str, Any]) -> None:
     name, kind, dim, observed = record["name"], record["kind"], record["dim"], record["observed"]
     per_sequence = record.get("per_sequence", False)
     labels, columns = (
@@ -81,6 +101,9 @@ def _declare_node(graph: Graph, record: Record) -> None:
         node = graph.discrete(
             name, labels or dim, initial=initial, observed=observed, per_sequence=per_sequence, columns=columns
         )
+    elif kind == "nonlinear" and record.get("links"):
+        words, given = zip(*(_link(name, link, functions) for link in record["links"]), strict=True)
+        node = graph.nonlinear(name, dim, **{words[0]: given if len(given) > 1 else given[0]}, initial=initial)
     elif kind == "poisson":
         node = graph.poisson(name, dim, initial=initial, columns=columns)
     elif kind == "input" and record["initial"] == "omitted":
@@ -90,6 +113,32 @@ def _declare_node(graph: Graph, record: Record) -> None:
     saved = (dim, observed, per_sequence, None if labels is None else tuple(labels))
     if (node.dim, node.observed, node.per_sequence, node.labels) != saved:
         raise GraphError(f"Node {name!r}: its 'dim', 'observed', 'per_sequence' and 'labels' do not fit a {kind} node.")
+
+
+def _link(node: str, record: Any, functions: Mapping[str, Any]) -> tuple[str, Any]:
+    """The keyword of `Graph.nonlinear` that takes it, and its value."""
+    _check_fields(record, _LINK, f"A function of {node!r}")
+    word, name = next(((word, name) for word, name in record.items() if isinstance(name, str)), ("g", ""))
+    if word.startswith("own_"):
+        if name not in functions:
+            raise MissingFunction(
+                f"Node {node!r} uses the function {name!r}, and a model file holds no code. "
+                f"Supply it: gm.load(path, functions={{{name!r}: ...}})."
+            )
+        return word.removeprefix("own_"), functions[name]
+    if word != "scipy":
+        return word, name
+    import scipy.stats
+
+    family, args, options = getattr(scipy.stats, name, None), record.get("args", []), record.get("options", {})
+    try:
+        if not isinstance(family, scipy.stats.rv_continuous) or not all(
+            type(v) in (int, float) for v in [*args, *options.values()]
+        ):
+            raise TypeError
+        return "density", family(*args, **options)
+    except TypeError:
+        raise GraphError(f"Node {node!r}: scipy has no continuous distribution {name!r} with those settings.") from None
 
 
 def _declare_links(graph: Graph, record: Record) -> None:
@@ -115,7 +164,11 @@ def _restored(blank: Declaration, record: Record, ties: dict[int, Param]) -> Dec
             f"Node {node.name!r} must have the parameters [{listing(blank.params)}], not [{listing(saved)}]."
         )
     params = {key: _parameter(key, declared, saved[key], node.dim, ties) for key, declared in blank.params.items()}
-    return replace(blank, params=params, initial=record["initial"])
+    if node.kind == "nonlinear" and "columns" in record:
+        node = replace(
+            node, columns=checked_columns(node.name, [label_from(c, node.name) for c in record["columns"]], node.dim)
+        )
+    return replace(blank, node=node, params=params, initial=record["initial"])
 
 
 def _parameter(key: str, blank: Declared, record: Any, dim: int, ties: dict[int, Param]) -> Declared:
@@ -136,7 +189,22 @@ def _parameter(key: str, blank: Declared, record: Any, dim: int, ties: dict[int,
         raise GraphError(f"{key!r} cannot be 'omitted': only a bias with no value can.")
     tie = ties[record["tie"]] if "tie" in record else None
     checked = checked_value(key, blank.role, blank.tail, value)
-    return replace(blank, value=checked, learnt=learnt, free=free, tie=tie, reads_zero=omitted)
+    return replace(
+        blank, value=checked, learnt=learnt, free=free, tie=tie, reads_zero=omitted, prior=_prior(key, blank, record)
+    )
+
+
+def _prior(key: str, blank: Declared, record: Record) -> Prior | None:
+    if "prior" not in record:
+        return None
+    settings = dict(record["prior"])
+    try:
+        prior = KINDS[settings.pop("kind")](**settings)
+    except (KeyError, TypeError):
+        raise GraphError(
+            f"{key!r}: its prior must have a 'kind' from {listing(KINDS)}, and that kind's settings."
+        ) from None
+    return checked_prior(key, blank.role, blank.form, blank.tail, prior)
 
 
 def _array(key: str, record: Record, field: str, kinds: str) -> np.ndarray | None:

@@ -3,7 +3,9 @@
 from collections import Counter
 from typing import Any
 
+from gmengine.errors import Error
 from gmengine.graph.graph import Graph, declarations_of
+from gmengine.graph.links import Link
 from gmengine.graph.params import Declared
 from gmengine.graph.resolve import Declaration
 from gmengine.graph.structure import edge_key
@@ -14,6 +16,15 @@ Record = dict[str, Any]
 
 def node_records(graph: Graph) -> list[Record]:
     declarations = declarations_of(graph).values()
+    own = {
+        (link.name, link.source)
+        for d in declarations
+        for link in d.node.links
+        if link.source and "scipy" not in _link(link)
+    }
+    for name, count in Counter(name for name, _ in own).items():
+        if count > 1:
+            raise Error(f"Two different functions are both named {name!r}, and are saved by name. Rename one.")
     uses = Counter(id(p.tie) for declaration in declarations for p in declaration.params.values() if p.tie is not None)
     shared = [identity for identity, count in uses.items() if count > 1]
     ties = {identity: number for number, identity in enumerate(shared)}
@@ -39,6 +50,7 @@ def _node(declaration: Declaration, ties: dict[int, int]) -> Record:
         per_sequence=node.per_sequence or None,
         labels=node.labels and [label_record(label, node.name) for label in node.labels],
         columns=node.columns and [label_record(column, node.name) for column in node.columns],
+        links=[_link(link) for link in node.links[: 1 if len(set(node.links)) == 1 else None]] or None,
         initial=declaration.initial,
         parameters={key.removeprefix(f"{node.name}."): record for key, record in params.items()},
         edges=edges,
@@ -54,7 +66,23 @@ def _parameter(declared: Declared, ties: dict[int, int]) -> Record:
         tie=ties.get(id(declared.tie)),
         value=None if declared.value is None else declared.value.tolist(),
         free=None if declared.free is None else declared.free.tolist(),
+        prior=declared.prior
+        and {"kind": type(declared.prior).__name__}
+        | {name: value.tolist() for name, value in declared.prior.settings.items()},
     )
+
+
+def _link(link: Link) -> Record:
+    """A user's function is saved by its name alone, and a scipy distribution by its name and numbers."""
+    if link.source is None:
+        return {"density" if link.makes_density else "g": link.name}
+    import scipy.stats
+
+    family = getattr(link.source, "dist", link.source)
+    if link.makes_density and type(family) is type(getattr(scipy.stats, link.name, None)):
+        args, options = getattr(link.source, "args", ()), getattr(link.source, "kwds", {})
+        return {"scipy": link.name, "args": [*map(float, args)], "options": {k: float(v) for k, v in options.items()}}
+    return {"own_density" if link.makes_density else "own_g": link.name}
 
 
 def _present(**fields: Any) -> Record:

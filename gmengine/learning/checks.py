@@ -1,8 +1,10 @@
 """What `fit` refuses beforehand, and what it reports afterwards."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from gmengine.arrays import Ints
+from gmengine.arrays import Ints, Mask, diagonals
 from gmengine.errors import DataError, GraphError, listing
 from gmengine.families.covariances import at_floor
 from gmengine.graph.nodes import Ref
@@ -14,9 +16,10 @@ from gmengine.learning.ascent import REJECTED
 from gmengine.learning.em import Climb
 
 _EMPTY = 1e-3  # rows
+_UNBOUNDED = 0.1  # rows that have no residual at all
 
 
-def check_learnable(structure: Structure, informative_rows: int) -> None:
+def check_learnable(structure: Structure, informative_rows: float) -> None:
     for slots in structure.ties.values():
         families = [structure.families[slot.node] for slot in slots]
         if len({family.is_loglinear for family in families}) > 1:
@@ -77,18 +80,69 @@ def _undetermined(part: GaussianEngine, values: Values) -> int:
     return sum(propagation.undetermined for propagation in part.run(values, keep=False).propagations())
 
 
-def floors_reached(climb: Climb) -> list[str]:
-    structure, notes = climb.maximiser.structure, []
-    for tie, floor in climb.maximiser.floors.items():
-        slot, value = structure.slots[tie], climb.point.values[tie]
-        low = at_floor(slot, value, floor)
-        if low.any():
-            where = [] if not slot.axes else [_states(structure, slot.axes, index) for index in np.argwhere(low)[:5]]
-            notes.append(
-                f"{tie!r} reached its variance floor{' for ' * bool(where)}{'; '.join(where)}. The fit is degenerate "
-                "there (a constant or duplicated column, repeated values, or too few rows), "
-                "so its likelihood is arbitrary."
+def on_floor(climb: Climb) -> dict[str, Mask]:
+    """For each covariance that has any, the configurations in which a variance is at its floor."""
+    slots, values = climb.structure.slots, climb.point.values
+    masks = {tie: at_floor(slots[tie], values[tie], floor) for tie, floor in climb.maximiser.floors.items()}
+    return {tie: mask for tie, mask in masks.items() if mask.any()}
+
+
+def collapsed(climb: Climb) -> dict[str, Mask]:
+    """Those where the likelihood would grow without end below the floor. A variance can also go to zero with the
+    likelihood bounded, as a factor's uniqueness can, and then the residuals shrink with it."""
+    masks, statistics = {}, climb.point.statistics
+    for tie, low in on_floor(climb).items():
+        slot, value = climb.structure.slots[tie], climb.point.values[tie]
+        scatters = {name: moments.ee for name, moments in statistics.gaussian.items()}
+        scatter, counts = climb.maximiser.pooled(climb.structure.ties[tie], scatters, statistics)
+        floor = climb.maximiser.floors[tie]
+        if slot.form == "full":
+            shortfall = counts * len(floor) - np.trace(
+                np.linalg.pinv(value / np.sqrt(np.outer(floor, floor)), 1e-16, True)
+                @ (scatter / np.sqrt(np.outer(floor, floor))),
+                axis1=-2,
+                axis2=-1,
             )
+        else:
+            shortfall = counts.reshape(counts.shape + (1,) * len(slot.tail)) - scatter / np.maximum(value, 1e-300)
+            shortfall = (shortfall * slot.free).max(-1) if slot.form == "diag" else shortfall
+        if (own := low & (shortfall > _UNBOUNDED)).any():
+            masks[tie] = own
+    return masks
+
+
+def notes_on(climb: Climb, setters: Sequence[Slot]) -> list[str]:
+    structure, notes, unbounded = climb.structure, [], collapsed(climb)
+    for tie, low in on_floor(climb).items():
+        slot = structure.slots[tie]
+        where = [] if not slot.axes else [_states(structure, slot.axes, index) for index in np.argwhere(low)[:5]]
+        said = f"{tie!r} reached its variance floor{' for ' * bool(where)}{'; '.join(where)}. "
+        if tie in unbounded:
+            notes.append(
+                f"{said}The fit is degenerate there (a constant or duplicated column, repeated values, or too few "
+                "rows), so its likelihood is arbitrary."
+            )
+        elif all(setter.key != tie for setter in setters):
+            notes.append(f"{said}Its best value is zero, on the boundary.")
+    return notes + without_data(climb) + _misfit_first_rows(climb)
+
+
+def _misfit_first_rows(climb: Climb) -> list[str]:
+    notes = []
+    for name, moments in climb.point.statistics.gaussian.items():
+        family = climb.structure.families[name]
+        if (
+            family.opening == "values"
+            and climb.structure.declarations[name].initial == "omitted"
+            and family.node.observed
+        ):
+            first = climb.maximiser.regressions[name].equations[-1].variants
+            squares = moments.ee[first] if moments.ee.ndim == 2 else diagonals(moments.ee[first])
+            if squares.sum(0).max() > 100 * moments.counts[first].sum():
+                notes.append(
+                    f"The first rows of {name!r} vary far more than the unit covariance that an omitted `initial` "
+                    "gives them, which distorts the likelihood. Give it initial=(gm.Param(), gm.Param()) or 'diffuse'."
+                )
     return notes
 
 
@@ -107,7 +161,7 @@ def without_data(climb: Climb) -> list[str]:
         node = structure.nodes[name]
         totals = sum(table.reshape(-1, node.dim).sum(0) for table in counts.tables.values())
         empty = [node.states[state] for state in np.flatnonzero(totals < _EMPTY)]
-        if empty and learnt.intersection([name, *structure.digraph[name]]):
+        if empty and not node.internal and learnt.intersection([name, *structure.digraph[name]]):
             notes.append(
                 f"State {listing(empty)} of {name!r} got no data, so the parameters that it picks are not estimated."
             )

@@ -15,12 +15,19 @@ from gmengine.potentials.gaussian_chain import covariance_factors
 _BLOCK_ENTRIES = 65_536
 
 
+def is_quadratic(evidence: Evidence, plan: Plan) -> bool:
+    structure = evidence.structure
+    nonlinear = structure.nonlinear or structure.source or any(family.is_loglinear for family in plan.families)
+    return not (structure.temporal or nonlinear or any(structure.nodes[name].discrete for name in plan.hidden))
+
+
 def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     nodes, seen = evidence.structure.nodes, evidence.seen
     continuous = [name for name in seen if not nodes[name].discrete]
-    hidden_states = any(nodes[name].discrete for name in plan.hidden)
-    loglinear = any(evidence.structure.families[name].is_loglinear for name in plan.nodes)
-    if evidence.structure.temporal or (continuous and hidden_states) or loglinear:
+    only_tables = (
+        not evidence.structure.temporal and all(family.is_table for family in plan.families) and not continuous
+    )
+    if evidence.weights is not None or not (only_tables or is_quadratic(evidence, plan)):
         return evidence
     keys = [
         column.patterns.label if name in continuous else (column.values + 1) * ~column.incomplete

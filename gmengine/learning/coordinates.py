@@ -1,11 +1,11 @@
 """Learnt parameters as one vector without units or bounds, for extrapolation and for numerical steps."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 
-from gmengine.arrays import Array, Mask, consecutive, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, symmetric, transposed
 from gmengine.families.covariances import at_floor, floored
 from gmengine.families.discrete import maximise_table
 from gmengine.graph.structure import Slot, Structure, Values
@@ -26,6 +26,10 @@ class _Block:
     def factored(self) -> bool:
         return self.slot.form == "full" and self.slot.wholly_learnt
 
+    @property
+    def is_root(self) -> bool:
+        return self.slot.role in ("probabilities", "rate")
+
     def encode(self, value: Array) -> Array:
         """Square roots keep a zero probability or rate at zero; logarithms keep variances positive."""
         value = value / self.unit
@@ -34,13 +38,36 @@ class _Block:
             index = np.arange(value.shape[-1])
             value[..., index, index] = np.log(diagonals(value))
         own = np.asarray(value)[self.entries]
-        if self.slot.role in ("probabilities", "rate"):
+        if self.is_root:
             return np.sqrt(own)
         return np.log(own) / 2 if self.slot.form in ("diag", "spherical") else own
 
+    def pull(self, vector: Array, value: Array, gradient: Array) -> Array:
+        """From a gradient by the entries, or by their logarithms, to one by the coordinates."""
+        slot, own = self.slot, np.zeros(self.slot.shape)
+        own[self.entries] = vector
+        if slot.role == "probabilities":
+            shares = own**2 / np.maximum((own**2).sum(-1, keepdims=True), 1e-300)
+            gradient = gradient - shares * np.where(self.entries, gradient, 0.0).sum(-1, keepdims=True)
+        if self.is_root:
+            return np.divide(2 * gradient[self.entries], vector, out=np.zeros_like(vector), where=vector != 0)
+        if slot.form in ("diag", "spherical"):
+            assert self.floor is not None
+            held = value <= (self.floor if slot.form == "diag" else self.floor.min())
+            return np.asarray(np.where(held & (gradient < 0), 0.0, 2 * gradient))[self.entries]
+        gradient = gradient * self.unit
+        if self.factored:
+            index = np.arange(own.shape[-1])
+            own[..., index, index] = np.exp(diagonals(own))
+            gradient = 2 * gradient @ own
+            gradient[..., index, index] *= diagonals(own)
+        elif slot.form == "full":
+            gradient = gradient * (2 - np.eye(own.shape[-1]))
+        return gradient[self.entries]
+
     def decode(self, vector: Array, old: Array) -> Array:
         slot, value = self.slot, np.zeros(self.slot.shape)
-        if slot.role in ("probabilities", "rate"):
+        if self.is_root:
             vector = vector**2
         value[self.entries] = np.exp(2 * vector) if slot.form in ("diag", "spherical") else vector
         if slot.role == "probabilities":
@@ -83,6 +110,61 @@ class Coordinates:
 
     def encode(self, values: Values) -> Array:
         return np.concatenate([np.zeros(0), *(block.encode(values[block.slot.key]) for block in self._blocks)])
+
+    def pull(self, vector: Array, values: Values, gradient: Values) -> Array:
+        parts = (
+            b.pull(vector[span], values[b.slot.key], gradient[b.slot.key])
+            for b, span in zip(self._blocks, self._spans, strict=True)
+        )
+        return np.concatenate([np.zeros(0), *parts])
+
+    def step_between(self, vector: Array, values: Values, other: Values) -> Array:
+        """From the `vector` that stands for `values`, whose square roots may be negative, towards `other`."""
+        step = self.encode(other) - self.encode(values)
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            if block.is_root:
+                step[span] *= vector[span] / np.maximum(block.encode(values[block.slot.key]), 1e-300)
+        return step
+
+    def marks(self, masks: Mapping[str, Mask]) -> Mask:
+        """The coordinates of these entries."""
+        parts = (np.broadcast_to(masks.get(b.slot.key, False), b.entries.shape)[b.entries] for b in self._blocks)
+        return np.concatenate([np.zeros(0, bool), *parts])
+
+    def roots(self) -> Mask:
+        """The coordinates that are square roots."""
+        return self.marks({block.slot.key: np.array(block.is_root) for block in self._blocks})
+
+    def logarithms(self) -> Mask:
+        """Those that are the logarithm of a standard deviation."""
+        blocks = (block for block in self._blocks if block.slot.form)
+        return self.marks(
+            {
+                b.slot.key: np.eye(b.slot.shape[-1], dtype=bool) & b.factored
+                if b.slot.form == "full"
+                else np.array(True)
+                for b in blocks
+            }
+        )
+
+    def anchors(self, vector: Array) -> Mask:
+        """The largest in each row of each table. A row is normalised, so with those held the rest still reach all."""
+        masks = {}
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            if block.slot.role == "probabilities":
+                own = np.full(block.slot.shape, -1.0)
+                own[block.entries] = np.abs(vector[span])
+                masks[block.slot.key] = np.arange(own.shape[-1]) == own.argmax(-1)[..., None]
+        return self.marks(masks)
+
+    def entries_at(self, places: Ints) -> dict[str, Mask]:
+        masks = {block.slot.key: np.zeros(block.slot.shape, bool) for block in self._blocks}
+        for block, span in zip(self._blocks, self._spans, strict=True):
+            masks[block.slot.key][block.entries] = np.isin(np.arange(span.start, span.stop), places)
+        return masks
+
+    def places(self, ties: Iterable[str]) -> Ints:
+        return np.flatnonzero(self.marks({tie: np.ones((), bool) for tie in ties}))
 
     def decode(self, vector: Array, others: Values) -> dict[str, Array]:
         new = {

@@ -5,12 +5,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmengine.arrays import Array, Mask
 from gmengine.errors import TooLargeError, listing
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.learning.ascent import REJECTED, ascend
+from gmengine.learning.gradient import slopes, with_some_noise
 from gmengine.learning.maximise import Maximiser
+from gmengine.learning.quasi_newton import Probe, QuasiNewton
 from gmengine.planning.methods import NotApplicable
 
 _DIRECT_STEPS = 10
@@ -19,12 +22,15 @@ _STEP_GROWTH = 4.0
 _PATIENCE = 10  # iterations with no new best, for an objective that EM can lower
 _WINDOW = 20  # iterations over which a noisy objective is averaged
 _FRESH_STARTS = (2, 8, 32, 128)  # iterations at which an iterative E step looks again for a better mode
+_CRAWL = 1e-3  # a gain for each row below which EM is near its end
+_STALLED_STEPS = 5  # of quasi-Newton, whose gains come unevenly
+_PLAIN, _PLAIN_IF_PINNED = 0.01, 0.1  # inverse curvatures for each row, added to what EM's step implies
 
 
 @dataclass(frozen=True)
 class Point:
     values: Values
-    objective: float
+    objective: float  # with the priors
     statistics: Statistics
     solution: Solution | None  # where an iterative E step goes on from
 
@@ -33,53 +39,60 @@ class Climb:
     """EM from one start. It can be advanced in stages."""
 
     def __init__(self, solver: Solver, maximiser: Maximiser, start: Values, accelerate: bool) -> None:
-        self.solver, self.maximiser = solver, maximiser
-        self.accelerate = accelerate and solver.objective_is != "noisy"
-        self.point = self._best = self._expect(start, None)
+        self.solver, self.maximiser, self.structure = solver, maximiser, maximiser.structure
+        self.accelerate = accelerate and solver.objective_is != "noisy" and not solver.has_hard_states
+        self.e_steps, self.rows = 0, solver.evidence.total_weight
+        self.point = self._best = self.expect(start, None)
         self.history = [self.point.objective]
         self.trouble: str | None = None  # why it had to stop
-        self._coordinates = maximiser.coordinates(
-            {tie: slots[0].free for tie, slots in maximiser.structure.ties.items()}
-        )
-        self._uncertain = [f.name for part in solver.plan.continuous if part.tree for f in part.families]
+        self.coordinates = maximiser.coordinates({tie: slots[0].free for tie, slots in self.structure.ties.items()})
+        in_trees = (family.name for part in solver.plan.continuous if part.tree for family in part.families)
+        self._uncertain = [name for name in in_trees if name in maximiser.regressions and name not in solver.limited]
         self._longest_step = _STEP_GROWTH
+        self._newton: QuasiNewton | None = None
+        self._em_until = 3  # the first iteration at which quasi-Newton may take over
+
+    @property
+    def has_gradient(self) -> bool:
+        solver = self.solver
+        return solver.objective_is == "monotone" and not (
+            solver.is_iterative or solver.limited or solver.has_hard_states
+        )
 
     def has_settled(self, least_gain: float) -> bool:
-        """An accelerated iteration can fail to extrapolate, so it takes two small gains in a row."""
+        """An accelerated iteration can fail to extrapolate, so it takes several small gains in a row."""
         history, kind = np.array(self.history), self.solver.objective_is
         if least_gain <= 0 or self.trouble is not None:
             return False
         if kind == "noisy":
-            return len(history) > 2 * _WINDOW and bool(
-                (history[-_WINDOW:] - history[-2 * _WINDOW : -_WINDOW]).mean() < least_gain
-            )
+            windows = history[-2 * _WINDOW :]
+            return len(history) > 2 * _WINDOW and bool((windows[_WINDOW:] - windows[:_WINDOW]).mean() < least_gain)
         if kind == "estimate" and len(history) > _PATIENCE and history[-_PATIENCE:].max() < history.max():
             return True
-        gains = np.diff(history[-3 if self.accelerate else -2 :])
-        return len(gains) > self.accelerate and bool(np.abs(gains).max() < least_gain)
+        count = _STALLED_STEPS if self._newton else 1 + self.accelerate
+        return len(history) > count and bool(np.abs(np.diff(history[-count - 1 :])).max() < least_gain)
 
     def advance(self, iterations: int, least_gain: float, report: Callable[["Climb"], None]) -> None:
         """Go on until it settles, or has made `iterations` in all."""
         monotone = self.solver.objective_is == "monotone"
         while len(self.history) <= iterations and self.trouble is None and not self.has_settled(least_gain):
             try:
-                new = self._accelerated(self.point) if self.accelerate else self._step(self.point)
+                new = self.iteration()
                 stalled = new.objective - self.point.objective < least_gain
                 if self.solver.is_iterative and monotone and (stalled or len(self.history) in _FRESH_STARTS):
-                    new = self._expect(new.values, new, thorough=True)
+                    new = self.expect(new.values, new, thorough=True)
             except REJECTED as error:
                 if isinstance(error, TooLargeError):
                     raise
                 self.trouble = f"the next step failed ({error})"
                 return
-            fall = self.point.objective - new.objective
-            if monotone and fall > _ROUNDING * (abs(new.objective) + self.solver.evidence.rows) + least_gain:
-                self.trouble = f"the next step lowered the log-likelihood by {fall:.3g}, which is a loss of precision"
+            fall, size = self.point.objective - new.objective, abs(new.objective) + self.rows * self.solver.cost_unit
+            if monotone and fall > _ROUNDING * size * (1e4 if self.solver.limited else 1) + least_gain:
+                self.trouble = f"the next step made the objective worse by {fall:.3g}, which is a loss of precision"
                 return
-            if fall <= 0 or not least_gain or not monotone:
-                self.point = new
-            self._best = max(self._best, self.point, key=lambda point: point.objective)
-            self.history.append(self.point.objective)
+            point = new if fall <= 0 or not (monotone and (least_gain or self.solver.limited)) else self.point
+            self.point, self.history = point, [*self.history, point.objective]  # at once, should Ctrl-C come
+            self._best = max(self._best, point, key=lambda point: point.objective)
             report(self)
 
     def finish(self) -> None:
@@ -88,46 +101,96 @@ class Climb:
             self.point = self._best
             del self.history[self.history.index(self.point.objective) + 1 :]
         elif self.solver.objective_is == "noisy" and len(self.history) > 1 and self.trouble is None:
-            self.point = self._step(self._expect(self.point.values, self.point, thorough=True))
+            self.point = self._step(self.expect(self.point.values, self.point, thorough=True))
             self.history[-1] = self.point.objective
 
-    def _expect(self, values: Values, before: Point | None, thorough: bool = False) -> Point:
+    def iteration(self) -> Point:
+        if not self.accelerate:
+            return self._step(self.point)
+        if self._newton is None and self.has_gradient and self._is_crawling():
+            start = self._probe(self.coordinates.encode(self.point.values), self.point)
+            stuck = self.coordinates.marks(self.pinned(self.point))
+            plain = np.where(stuck, _PLAIN_IF_PINNED, _PLAIN) / self.rows
+            self._newton = QuasiNewton(self._probe, start, plain) if start else None
+        if self._newton and self._newton.step():
+            return self._newton.here.point
+        if self._newton:
+            self._newton, self._em_until = None, len(self.history) + 3
+        return self._extrapolated(self.point)
+
+    def expect(self, values: Values, before: Point | None, thorough: bool = False) -> Point:
         solution = self.solver.run(values, Goal.STATISTICS, before.solution if before else None, thorough)
-        return Point(values, solution.objective, solution.statistics(), solution if self.solver.is_iterative else None)
+        self.e_steps += 1
+        objective = solution.objective + (0.0 if self.solver.limited else self.structure.log_prior(values))
+        return Point(values, objective, solution.statistics(), solution if self.solver.is_iterative else None)
+
+    def gradient(self, vector: Array, point: Point) -> Array:
+        """By the coordinates, at the `vector` that stands for the point."""
+        if pinned := self.pinned(point):
+            point = self.expect(with_some_noise(self.maximiser, point.values, pinned), point)
+        return slopes(self.maximiser, self.coordinates, vector, point.values, point.statistics)
+
+    def prior_gradient(self, vector: Array, values: Values) -> Array:
+        return slopes(self.maximiser, self.coordinates, vector, values, Statistics())
+
+    def pinned(self, point: Point) -> dict[str, Mask]:
+        return self.maximiser.pinned(point.values, point.statistics, self._uncertain)
+
+    def _is_crawling(self) -> bool:
+        if len(self.history) < self._em_until:
+            return False
+        before, gain = np.diff(self.history[-3:])
+        return bool(self.pinned(self.point) or before / 10 < gain < _CRAWL * self.rows)
+
+    def _probe(self, vector: Array, point: Point | None = None) -> Probe | None:
+        try:
+            with np.errstate(all="ignore"):
+                point = point or self.expect(self.coordinates.decode(vector, self.point.values), None)
+                moved = self.maximiser.step(point.values, point.statistics, self.pinned(point), with_past=False)
+                step, gradient = (
+                    self.coordinates.step_between(vector, point.values, moved),
+                    self.gradient(vector, point),
+                )
+        except REJECTED:
+            return None
+        return Probe(vector, point.objective, gradient, step, point) if np.isfinite(gradient + step).all() else None
 
     def _step(self, point: Point) -> Point:
-        return self._expect(self._maximise(point), point)
+        return self.expect(self.maximise(point), point)
 
-    def _maximise(self, point: Point) -> Values:
-        pinned = self.maximiser.pinned(point.values, point.statistics, self._uncertain)
-        values = self.maximiser.step(point.values, point.statistics, pinned)
+    def maximise(self, point: Point) -> Values:
+        pinned = self.pinned(point)
+        values = self.maximiser.step(self.solver.softened(point.values), point.statistics, pinned)
         if pinned and self.solver.objective_is == "noisy":
             raise NotApplicable(f"{listing(pinned)} lead into a node with no noise, which draws cannot move")
-        if pinned:  # the expected log-likelihood cannot move these, so they climb the objective itself
+        # The expected log-likelihood cannot move these. Unless quasi-Newton is to come, they climb the objective here.
+        if pinned and not (self.accelerate and self.has_gradient):
 
             def objective(values: Values) -> float:
-                return self.solver.run(values, Goal.LIKELIHOOD, point.solution).objective
+                return self.solver.run(values, Goal.LIKELIHOOD, point.solution).objective + self.structure.log_prior(
+                    values
+                )
 
             values = ascend(objective, self.maximiser.coordinates(pinned), values, _DIRECT_STEPS)
         return values
 
-    def _accelerated(self, point: Point) -> Point:
+    def _extrapolated(self, point: Point) -> Point:
         """SQUAREM (Varadhan and Roland): extrapolate along two EM steps, take a third, and keep it if it is better."""
         first = self._step(point)
-        second = self._maximise(first)
+        second = self.maximise(first)
         try:
             with np.errstate(all="ignore"):
-                here, middle, there = map(self._coordinates.encode, (point.values, first.values, second))
+                here, middle, there = map(self.coordinates.encode, (point.values, first.values, second))
                 step, bend = middle - here, there - 2 * middle + here
                 length = min(float(np.sqrt(step @ step / (bend @ bend))), self._longest_step)
                 if not length > 1:
-                    return self._expect(second, first)
-                leap = self._coordinates.decode(here + 2 * length * step + length**2 * bend, second)
-                landed = self._step(self._expect(leap, first))
+                    return self.expect(second, first)
+                leap = self.coordinates.decode(here + 2 * length * step + length**2 * bend, second)
+                landed = self._step(self.expect(leap, first))
             if landed.objective >= first.objective:
                 self._longest_step *= _STEP_GROWTH if length == self._longest_step else 1.0
                 return landed
             self._longest_step = max(_STEP_GROWTH / 2, length / _STEP_GROWTH)
         except REJECTED:
             self._longest_step = max(_STEP_GROWTH / 2, self._longest_step / _STEP_GROWTH)
-        return self._expect(second, first)
+        return self.expect(second, first)

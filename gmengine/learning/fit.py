@@ -1,5 +1,6 @@
-"""`fit`: EM from one or a few starts."""
+"""`fit`: from the user's request to a search, and from its best run to a result."""
 
+import time
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -9,62 +10,36 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import consecutive
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
-from gmengine.errors import Error, FitWarning
-from gmengine.graph.graph import Graph, structure_of, with_columns
+from gmengine.data.weights import Moments, split_weights, with_weights
+from gmengine.errors import DataError, Error, FitWarning
+from gmengine.graph.graph import Graph, structure_of, with_columns, with_links
 from gmengine.graph.nodes import is_whole
-from gmengine.graph.structure import Structure, Values
-from gmengine.inference.solution import Solver
-from gmengine.learning.checks import check_bounded, check_learnable, floors_reached, without_data
-from gmengine.learning.compress import compressed
+from gmengine.graph.structure import Values
+from gmengine.inference.limits import BestStates
+from gmengine.inference.solution import Goal, Solver
+from gmengine.io.files import PathLike
+from gmengine.learning.canonical import canonical, rescaled, scale_setters, standardised
+from gmengine.learning.checkpoint import Checkpoint
+from gmengine.learning.checks import check_learnable, notes_on
+from gmengine.learning.compress import compressed, is_quadratic
 from gmengine.learning.em import Climb
-from gmengine.learning.maximise import Maximiser
-from gmengine.learning.scales import data_scales, node_spreads, variance_floors
-from gmengine.learning.starts import choose_start
-from gmengine.planning.cost import estimate
-from gmengine.planning.methods import Choice, Question
-from gmengine.planning.plan import Plan
+from gmengine.learning.incremental import IncrementalClimb, blocks_of
+from gmengine.learning.result import Fit, Progress
+from gmengine.learning.search import Limits, Search
+from gmengine.learning.tails import with_tails_chosen
+from gmengine.learning.unmixed_fit import fit_unmixing
+from gmengine.nonlinear.unmixing import Unmixing, prepared
+from gmengine.planning.limits import lacks_density
+from gmengine.planning.methods import Choice, NotApplicable, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
-from gmengine.queries.solvers import by_first_method, solver_for
+from gmengine.queries.solvers import Rebuilder, by_first_method, solver_for
 
-# With several starts, each runs this far, and the best goes on.
-_TRIAL_ITERATIONS = 25
-_TRIAL_TOLERANCE = 1e-5
-_QUICK_E_STEP = 10_000_000  # operations
-
-
-@dataclass(frozen=True, eq=False)
-class Fit:
-    graph: Graph  # with the learnt values
-    log_likelihood: float | None  # or an approximate method's figure for it, if it has one
-    history: Array  # the objective at the start of the winning run, and after each of its iterations
-    converged: bool
-    n_rows: int  # those that add to the likelihood
-    warnings: tuple[str, ...]
-    exact: bool
-    method: str
-    reason: str  # why by that method
-
-    def __repr__(self) -> str:
-        state = "converged" if self.converged else "not converged"
-        state += f" after {len(self.history) - 1} iterations"
-        facts = [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6f}"]
-        facts += [] if self.exact else [f"approximate ({self.method})"]
-        return f"<Fit to {self.n_rows} rows: {', '.join([*facts, state])}>"
-
-
-@dataclass(frozen=True)
-class Progress:
-    """What `fit` passes to its callback after each iteration."""
-
-    start: int  # which start is running, from 0
-    starts: int
-    iteration: int
-    max_iter: int
-    log_likelihood: float
+_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-5
+_CHECKPOINT_SECONDS = 10.0
 
 
 def fit(
@@ -73,7 +48,7 @@ def fit(
     *,
     method: str = "auto",
     max_iter: int = 1000,
-    tol: float = 1e-9,
+    tol: float | None = None,
     restarts: int | str = "auto",
     accelerate: bool = True,
     seed: int | None = 0,
@@ -82,146 +57,201 @@ def fit(
     callback: Callable[[Progress], object] | None = None,
     groups: Any = None,
     tuning: Tuning | None = None,
+    weights: Any = None,
+    viterbi: bool = False,
+    blocks: int | None = None,
+    checkpoint: PathLike | None = None,
 ) -> Fit:
-    """Learn the graph's free parameters by maximum likelihood.
+    """Learn the graph's free parameters by maximum likelihood or, where they have priors, maximum a posteriori.
 
-    It stops when an iteration gains less than `tol` for each row. `restarts` is the number of starts in all.
-    With `accelerate=False`, each iteration is one step of textbook EM.
+    It stops when an iteration gains less than `tol` for each row: by default 1e-9, or 1e-5 where the E step is itself
+    an iterative approximation. `restarts` is the number of starts in all. With
+    `accelerate=False`, each iteration is one step of textbook EM. `viterbi=True` learns from the best states alone, and
+    `blocks` makes it incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes
+    from there. Ctrl-C returns them, marked as not converged.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
-    _check_limits(max_iter, tol, restarts, callback)
-    structure = structure_of(graph)
-    given = evidence = read_evidence(structure, data, sequence)
-    rows, question = given.informative_rows(), Question(structure, Visibility.of(given), request, learning=True)
-    check_learnable(structure, rows)
-    if method in ("auto", "exact"):
+    _check_options(max_iter, 0.0 if tol is None else tol, restarts, callback, blocks)
+    saved = None if checkpoint is None else Checkpoint(checkpoint, graph)
+    declared, graph = graph, (saved and saved.resumed()) or graph
+    given = _read(graph, data, sequence, weights)
+    check_learnable(given.structure, given.informative_weight())
+    graph, given = with_tails_chosen(graph, given, method)
+    given = prepared(given, method)
+    question, evidence = Question(given.structure, Visibility.of(given), request, learning=True), given
+    if isinstance(data, Moments) and not is_quadratic(given, question.exact_plan):
+        raise DataError(
+            "A mean and a covariance are all that a fit needs only where rows are independent and every node is "
+            "Gaussian or an input. Give the rows themselves."
+        )
+    if method in ("auto", "exact") and not (blocks or viterbi or lacks_density(question.exact_plan, given)):
         fewer = replace(compressed(given, question.exact_plan), columns=given.columns)
         lighter = replace(question, visibility=replace(question.visibility, rows=fewer.rows))
         if fewer.rows < given.rows and not lighter.why_not_exact:
             question, evidence = lighter, fewer
-    limits = _Limits(max_iter if structure.ties else 0, rows * tol, rows * max(tol, _TRIAL_TOLERANCE), restarts)
+    iterations = max_iter if given.structure.ties else 0
 
-    def work(choice: Choice) -> Climb:
-        return _race(solver_for(question, choice, evidence), given, limits, bool(accelerate), seed, callback)
+    def work(choice: Choice) -> Fit:
+        if evidence.weights is not None and not choice.by_exact_engine:
+            raise NotApplicable("it cannot weigh rows")
+        solver = solver_for(question, choice, evidence)
+        usual = _ITERATIVE_TOLERANCE if solver.is_iterative else _TOLERANCE
+        limits = Limits(iterations, usual if tol is None else tol, restarts, bool(accelerate), seed)
+        job = _Job(graph, declared, given, question, limits, callback, saved)
+        if isinstance(solver, Unmixing):
+            return job.unmix(solver, choice)
+        rebuild, climb_type = Rebuilder(question, choice), Climb
+        if blocks:
+            climb_type = partial(IncrementalClimb, blocks=[rebuild(block) for block in blocks_of(given, blocks)])  # type: ignore[assignment]
+        return job.climb(BestStates(solver, rebuild) if viterbi and not solver.limited else solver, choice, climb_type)
 
-    choice, best = by_first_method(question, work)
-    converged = not structure.ties or best.has_settled(rows * tol)
-    if tol > 0:
-        best.finish()
-    notes = floors_reached(best) + without_data(best)
-    if best.trouble:
-        notes.append(f"The fit stopped without converging after {len(best.history) - 1} iterations: {best.trouble}.")
-    elif not converged and tol > 0 and max_iter:
-        notes.append(f"The fit has not converged after {max_iter} iterations. Raise max_iter, or fit its graph again.")
-    for note in notes:
+    result = by_first_method(question, work)[1]
+    if saved:
+        saved.write(result.graph)
+    for note in result.warnings:
         warnings.warn(note, FitWarning, stacklevel=2)
-    values = _centred(structure, best.point.values)
-    fitted = with_columns(graph.with_params({tie: values[tie] for tie in structure.ties}), given.columns)
-    total, account = None if choice.method == "gibbs" else best.history[-1], choice.account
-    return Fit(
-        fitted,
-        total,
-        np.array(best.history),
-        converged,
-        rows,
-        tuple(notes),
-        account.exact,
-        account.method,
-        account.reason,
-    )
+    return result
 
 
-@dataclass(frozen=True)
-class _Limits:
-    iterations: int
-    least_gain: float
-    least_trial_gain: float
-    restarts: int | str
+def _read(graph: Graph, data: Any, sequence: Hashable | None, weights: Any) -> Evidence:
+    if isinstance(data, Moments) and weights is not None:
+        raise DataError("Moments have no rows to weigh. Leave `weights` out.")
+    data, weights = data.as_rows() if isinstance(data, Moments) else split_weights(data, weights)
+    evidence = read_evidence(structure_of(graph), data, sequence)
+    return evidence if weights is None else with_weights(evidence, weights)
 
 
-def _race(
-    solver: Solver,
-    given: Evidence,
-    limits: _Limits,
-    accelerate: bool,
-    seed: int | None,
-    callback: Callable[[Progress], object] | None,
-) -> Climb:
-    plan, evidence, structure = solver.plan, solver.evidence, solver.plan.structure
-    scales, random = data_scales(evidence), np.random.default_rng(seed)
-    all_started = all(slots[0].start is not None for slots in structure.ties.values())
-    has_states = any(structure.nodes[name].discrete for name in plan.hidden)
-    starts = (
-        _automatic_starts(plan, all_started, has_states)
-        if isinstance(limits.restarts, str)
-        else max(int(limits.restarts), 1)
-    )
+@dataclass
+class _Job:
+    graph: Graph
+    declared: Graph  # before any checkpoint gave it starts
+    given: Evidence
+    question: Question
+    limits: Limits
+    callback: Callable[[Progress], object] | None
+    checkpoint: Checkpoint | None
 
-    def report(start: int, climb: Climb) -> None:
-        if callback:
-            callback(Progress(start, starts, len(climb.history) - 1, limits.iterations, climb.history[-1]))
+    def climb(self, solver: Solver, choice: Choice, climb_type: Callable[..., Climb]) -> Fit:
+        structure, limits, last_saved = self.given.structure, self.limits, [-np.inf]
+        expands = limits.accelerate and choice.by_exact_engine and not solver.limited
+        setters = scale_setters(structure, self.given) if expands else []
 
-    trials: list[tuple[Climb, int]] = []
-    for attempt in range(starts):
-        start = choose_start(given if has_states else evidence, scales, random, attempt, not (all_started and attempt))
-        maximiser = Maximiser(
-            structure, node_spreads(structure, scales, start), variance_floors(structure, scales, start)
+        def report(start: int, starts: int, climb: Climb) -> None:
+            if self.checkpoint and time.monotonic() > last_saved[0] + _CHECKPOINT_SECONDS:
+                self.checkpoint.write(self._with_values(rescaled(structure, search.best().point.values, setters)))
+                last_saved[0] = time.monotonic()
+            self._tell(start, starts, [-own for own in climb.history] if solver.limited else climb.history)
+
+        search, interrupted = Search(solver, self.given, limits, setters, report, climb_type), False
+        try:
+            search.run()
+        except KeyboardInterrupt:
+            if not search.climbs:
+                raise
+            interrupted = True
+        best = search.best()
+        converged = not interrupted and (not structure.ties or best.has_settled(search.least_gain))
+        if limits.tol > 0 and not interrupted:
+            best.finish()
+        notes = notes_on(best, setters) + self._ending(best.trouble, len(best.history) - 1, converged, interrupted)
+        values, history = rescaled(structure, best.point.values, setters), np.array(best.history)
+        total: float | None = best.point.objective - structure.log_prior(values)
+        cost = None
+        if solver.limited:
+            values = {
+                key: np.where(slot.free, values[key], slot.start) if slot.start is not None else values[key]
+                for key, slot in structure.slots.items()
+            }
+            values = (
+                standardised(structure, values, best.point.statistics, solver.limited)
+                if limits.accelerate and limits.iterations
+                else values
+            )
+            history, cost = -history, solver.run(values, Goal.LIKELIHOOD).cost
+            history[-1] = cost
+        elif isinstance(solver, BestStates):
+            total = solver.inner.run(values, Goal.LIKELIHOOD).objective
+        total = None if cost is not None or choice.method == "gibbs" else total
+        start = search.first_start if best.has_gradient else None
+        return self._result(values, choice, total, cost, history, converged, notes, search.e_steps, start)
+
+    def unmix(self, solver: Unmixing, choice: Choice) -> Fit:
+        limits = self.limits
+        own = fit_unmixing(
+            solver, limits.iterations, limits.tol, limits.accelerate, lambda history: self._tell(0, 1, history)
         )
-        if attempt == 0:
-            check_bounded(solver, start)
-        climb = Climb(solver, maximiser, start, accelerate)
-        if starts > 1:
-            climb.advance(min(limits.iterations, _TRIAL_ITERATIONS), limits.least_trial_gain, partial(report, attempt))
-        trials.append((climb, attempt))
-    trials.sort(key=lambda trial: _merit(trial[0]), reverse=True)
-    for climb, attempt in trials:  # the best goes on; should it collapse, so does the next
-        climb.advance(limits.iterations, limits.least_gain, partial(report, attempt))
-        if not floors_reached(climb):
-            break
-    return max((climb for climb, _ in trials), key=_merit)
+        links = tuple(source.link for source in own.sources.each)
+        spans = consecutive([span.stop - span.start for span in solver.spans.values()])
+        chosen = {name: links[span] for name, span in zip(solver.spans, spans, strict=True)}
+        self.graph, self.declared = with_links(self.graph, chosen), with_links(self.declared, chosen)
+        self.given = replace(self.given, structure=structure_of(self.graph))
+        solver.sources = own.sources
+        solution = solver.run(own.values, Goal.LIKELIHOOD)
+        notes = own.notes or self._ending(None, len(own.history) - 1, own.converged, own.interrupted)
+        history = np.array(own.history) if solution.cost is None else np.full(1, solution.cost)
+        return self._result(
+            own.values, choice, solution.log_likelihood, solution.cost, history, own.converged, notes, 0, None
+        )
+
+    def _tell(self, start: int, starts: int, history: list[float]) -> None:
+        if self.callback:
+            self.callback(Progress(start, starts, len(history) - 1, self.limits.iterations, history[-1]))
+
+    def _ending(self, trouble: str | None, iterations: int, converged: bool, interrupted: bool) -> list[str]:
+        if interrupted:
+            return ["The fit was interrupted, so it has not converged. Fit its graph again to go on."]
+        if trouble:
+            return [f"The fit stopped without converging after {iterations} iterations: {trouble}."]
+        if converged or not self.limits.tol or not self.limits.iterations:
+            return []
+        return [f"The fit has not converged after {iterations} iterations. Raise max_iter."]
+
+    def _with_values(self, values: Values) -> Graph:
+        fitted = self.graph.with_params({tie: values[tie] for tie in structure_of(self.graph).ties})
+        return with_columns(fitted, self.given.columns)
+
+    def _result(
+        self,
+        values: Values,
+        choice: Choice,
+        total: float | None,
+        cost: float | None,
+        history: Any,
+        converged: bool,
+        notes: list[str],
+        e_steps: int,
+        start: Values | None,
+    ) -> Fit:
+        given, account = self.given, choice.account
+        graph = self._with_values(
+            canonical(structure_of(self.declared), structure_of(self._with_values(values)).values(), given)
+        )
+        rows = round(given.informative_weight())
+        how = (account.exact, account.label, account.reason)
+        return Fit(
+            graph,
+            total,
+            cost,
+            history,
+            converged,
+            rows,
+            tuple(notes),
+            *how,
+            e_steps,
+            given,
+            self.question.request,
+            start,
+        )
 
 
-def _check_limits(max_iter: int, tol: float, restarts: int | str, callback: object) -> None:
-    if callback is not None and not callable(callback):
-        raise Error(f"callback must be a function that takes a gm.Progress, not {callback!r}.")
+def _check_options(max_iter: int, tol: float, restarts: int | str, callback: object, blocks: int | None) -> None:
     if not is_whole(max_iter) or max_iter < 0:
         raise Error(f"max_iter must be a whole number from 0, not {max_iter!r}.")
     if not isinstance(tol, Real) or not 0 <= tol < np.inf:
         raise Error(f"tol must be a number from 0, not {tol!r}.")
     if restarts != "auto" and not (is_whole(restarts) and int(restarts) >= 0):
         raise Error(f"restarts must be 'auto' or a number of starts, not {restarts!r}.")
-
-
-def _automatic_starts(plan: Plan, all_started: bool, has_states: bool) -> int:
-    if all_started or not has_states:
-        return 1
-    return 8 if not plan.growing_mixture and estimate(plan).operations * plan.visibility.rows < _QUICK_E_STEP else 4
-
-
-def _merit(climb: Climb) -> tuple[bool, float]:
-    """A collapsed variance buys any likelihood at all, so it never wins on that."""
-    return not floors_reached(climb), climb.history[-1]
-
-
-def _centred(structure: Structure, values: Values) -> Values:
-    """Move the mean column of each discrete parent's weight into the bias or rate, where both are free."""
-    values = dict(values)
-
-    def is_free(key: str) -> bool:
-        return structure.slots[key].wholly_learnt and len(structure.ties[structure.slots[key].tie]) == 1
-
-    for family in structure.families.values():
-        offset = family.key("rate" if family.node.kind == "poisson" else "bias")
-        for parent, key in zip(family.weighted, family.weight_keys, strict=True):
-            if structure.nodes[parent.name].discrete and is_free(key) and is_free(offset):
-                axes, offset_axes = structure.slots[key].axes, structure.slots[offset].axes
-                unshared = tuple(number for number, ref in enumerate(axes) if ref not in offset_axes)
-                mean = values[key].mean((*unshared, -1), keepdims=True)
-                values[key] = values[key] - mean
-                moved = structure.spread(
-                    mean.squeeze((*unshared, -1)), [r for r in axes if r in offset_axes], offset_axes
-                )
-                values[offset] = (
-                    values[offset] * np.exp(moved) if family.node.kind == "poisson" else values[offset] + moved
-                )
-    return values
+    if callback is not None and not callable(callback):
+        raise Error(f"callback must be a function that takes a gm.Progress, not {callback!r}.")
+    if blocks is not None and not (is_whole(blocks) and blocks >= 1):
+        raise Error(f"blocks must be a whole number of at least 1, not {blocks!r}.")

@@ -5,29 +5,44 @@ Nodes are guessed from the data upwards, each from what the parents guessed so f
 
 import warnings
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import networkx as nx
 import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Column, Evidence
+from gmengine.graph.links import Link
 from gmengine.graph.nodes import Ref
 from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Family, edge_key
+from gmengine.graph.symmetry import outgoing
+from gmengine.learning.moves import Move
 from gmengine.learning.scales import Scale, scale_of
+from gmengine.learning.subspace import hankel_states
+from gmengine.learning.unmix import independent_scores
+from gmengine.nonlinear.lowering import independent_entries
+from gmengine.nonlinear.sources import Source
 
 _CLUSTERED_ROWS = 4000
 _CLUSTERED_COLUMNS = 50
 _WINDOW = 5
+_REACHES = (2, 8, 1, 30, 4, 1, 15, 2)  # rows on each side that a guess is averaged over, by attempt
+
+
+@dataclass(frozen=True)
+class Hints:
+    attempt: int  # varies what the guesses are drawn from, so that restarts differ by more than chance
+    values: Mapping[str, Array] = field(default_factory=dict)  # probabilities or means, from another fit
+    move: Move | None = None
 
 
 class Guesser:
-    """`style` varies what the clusters are drawn from, so that restarts differ by more than chance."""
-
     def __init__(
-        self, evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, style: int
+        self, evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, hints: Hints
     ) -> None:
-        self.structure, self.random, self.style = evidence.structure, random, style % 4
+        self.structure, self.random, self.hints, self.style = evidence.structure, random, hints, hints.attempt % 4
+        self.links: dict[str, tuple[Link, ...]] = {}  # of the nonlinear roots, with their tails chosen
         self.given, self.scales = evidence, dict(scales)
         self.weights = np.ones(evidence.rows) if evidence.weights is None else evidence.weights
         complete = {
@@ -53,7 +68,7 @@ class Guesser:
             if family.node.discrete:
                 column = Column(self._states(family), None)
             else:
-                column = Column(self._scores(family), None)
+                column = Column(self._as_sources(family, self._scores(family)), None)
                 self.scales[name] = scale_of(column, self.given.weights, structure.temporal)
             self.filled = self.filled.with_columns({name: column})
             self.known.add(name)
@@ -71,9 +86,31 @@ class Guesser:
         return 2 * (one_hot - self.weights @ one_hot / self.weights.sum())
 
     def _ahead(self, features: Array, lag: int) -> Array:
-        """Each row's features `lag` rows later, or those of its sequence's last row."""
-        last = self.given.starts[self.given.sequence_of + 1] - 1
-        return features[np.minimum(np.arange(len(features)) + lag, last)] if lag else features
+        """Each row's features `lag` rows later, or those of the nearest row of its sequence."""
+        if not lag:
+            return features
+        first, last = self.given.starts[self.given.sequence_of], self.given.starts[self.given.sequence_of + 1] - 1
+        return features[np.clip(np.arange(len(features)) + lag, first, last)]
+
+    def _smoothed(self, values: Array, reach: int) -> Array:
+        """Averaged over the rows within `reach` of each, in its sequence."""
+        rows, sums = np.arange(len(values)), np.vstack([np.zeros(values.shape[1]), np.cumsum(values - values[0], 0)])
+        first = np.maximum(rows - reach, self.given.starts[self.given.sequence_of])
+        stop = np.minimum(rows + reach + 1, self.given.starts[self.given.sequence_of + 1])
+        return values[0] + (sums[stop] - sums[first]) / (stop - first)[:, None]
+
+    def _as_sources(self, family: Family, scores: Array) -> Array:
+        """For a nonlinear root, the turn of the scores that makes them independent."""
+        source, node = self.structure.source, family.node
+        moments = independent_entries(source, node.name) if source and node.links and not node.applies_g else None
+        if moments is None or any(slot.start is not None for slot in outgoing(self.structure, node.name)):
+            return scores
+        each = [Source(node.name, link, *own) for link, own in zip(node.links, moments, strict=True)]
+        if not all(own.is_invertible for own in each) or len(scores) <= node.dim:
+            return scores
+        scores, sources = independent_scores(scores, self.weights, each)
+        self.links[node.name] = tuple(own.link for own in sources.each)
+        return scores
 
     def _features(self, name: str) -> Array:
         blocks = [np.zeros((self.given.rows, 0))]
@@ -102,23 +139,43 @@ class Guesser:
         if node.kind == "poisson":
             return np.ones((self.given.rows, node.dim))
         inverted = self._through_known_weights(family)
-        if inverted is not None:
-            return inverted
-        features = self._features(node.name)
-        if family.longest_lag and 0 < features.shape[1] < node.dim:  # a state shows itself over several rows
-            features = np.hstack([self._ahead(features, lag) for lag in range(node.dim + 1)])
-        scores = self._components(features, node.dim)
+        if inverted is not None:  # copying the data would leave the children no noise, and their other parents nothing
+            return (
+                self._smoothed(inverted, _REACHES[self.hints.attempt % len(_REACHES)])
+                if family.longest_lag
+                else inverted
+            )
+        scores = self.hints.values.get(node.name)
+        if scores is not None and self.hints.move:
+            return scores
+        scores = (
+            self._fresh_scores(family) if scores is None else scores + 0.1 * self.random.standard_normal(scores.shape)
+        )
         noise, bias = (structure.slots[family.key(part)] for part in ("noise", "bias"))
         if noise.start is not None:
             variances = as_variances(noise.start, noise.form, node.dim).reshape(-1, node.dim).mean(0)
             scores *= np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
         return scores if bias.start is None else scores + bias.start.reshape(-1, node.dim).mean(0)
 
+    def _fresh_scores(self, family: Family) -> Array:
+        dim, attempt, features = family.node.dim, self.hints.attempt, self._features(family.name)
+        if family.longest_lag and attempt == 1 and features.shape[1]:
+            outputs = self._components(features, min(features.shape[1], 2 * dim + 2))
+            if (states := hankel_states(outputs, dim, self._ahead)) is not None:
+                return states
+        if attempt >= (3 if family.longest_lag else 1):
+            features = features * self.random.exponential(size=features.shape[1]) ** 2
+        if family.longest_lag and attempt >= 3:
+            features = self._smoothed(features, _REACHES[attempt % len(_REACHES)] - 1)
+        if family.longest_lag and 0 < features.shape[1] < dim:  # a state shows itself over several rows
+            features = np.hstack([self._ahead(features, lag) for lag in range(dim + 1)])
+        return self._components(features, dim)
+
     def _through_known_weights(self, family: Family) -> Array | None:
         """Least squares, where the user's weights already fix what the node means."""
         maps, targets = [], []
         for child, ref in self._children(family.name):
-            weight = self.structure.slots[edge_key(ref, child.name)]
+            weight = self.structure.slots[edge_key(ref, child.node.owner)]
             if weight.start is None or not weight.start.any() or child.node.discrete:
                 continue
             column, counts = self.filled.seen[child.name], child.node.kind == "poisson"
@@ -127,6 +184,14 @@ class Guesser:
             offset = self.structure.slots[child.key("rate" if counts else "bias")].start
             centre = scale.mean if offset is None else offset.reshape(-1, child.node.dim).mean(0)
             centre = np.log(np.maximum(centre, 1e-10)) if counts and offset is not None else centre
+            for other, key in zip(child.weighted, child.weight_keys, strict=True) if not counts else ():
+                if (
+                    other.name in self.known
+                    and (start := self.structure.slots[key].start) is not None
+                    and not self.structure.nodes[other.name].discrete
+                ):
+                    explained = self.filled.column(other).values @ start.reshape(-1, *start.shape[-2:])[0].T
+                    centre = centre + explained - (explained.mean(0) if offset is None else 0.0)
             maps.append(weight.start.reshape(-1, *weight.tail)[0] / scale.spread[:, None])
             targets.append(self._ahead((column.values - centre) / scale.spread, ref.lag))
         if not maps:
@@ -139,6 +204,15 @@ class Guesser:
 
     def _states(self, family: Family) -> Ints:
         node, labels, evidence = family.node, self.given.column(Ref(family.name)), self.given
+        if node.name in self.hints.values:
+            return np.where(labels.incomplete, self._hinted_states(node.name), labels.values)
+        if self.style in (0, 3) and self._only_moves_forward(family):
+            edges = np.cumsum(self.random.dirichlet(np.full(node.dim, 3.0 if self.hints.attempt else 1e6)))[:-1]
+            return np.where(
+                labels.incomplete,
+                np.searchsorted(edges, (evidence.position + 0.5) / evidence.lengths[evidence.sequence_of]),
+                labels.values,
+            )
         features = self._features(node.name)
         if features.shape[1] > _CLUSTERED_COLUMNS:
             features = self._components(features, max(node.dim, 4))
@@ -155,6 +229,26 @@ class Guesser:
             features = np.add.reduceat(features, evidence.starts[:-1]) / evidence.lengths[:, None]
             return self._clusters(features, node.dim, labels.take(evidence.starts[1:] - 1))[evidence.sequence_of]
         return self._clusters(features, node.dim, labels)
+
+    def _hinted_states(self, name: str) -> Ints:
+        """A draw from the probabilities, and then any move."""
+        probabilities, move = self.hints.values[name].copy(), self.hints.move
+        if move and move.node == name:
+            probabilities[:, move.kept] += probabilities[:, move.freed]
+            probabilities[:, move.freed] = 0.0
+        states = (probabilities.cumsum(1) < self.random.random((len(probabilities), 1)) * (1 - 1e-9)).sum(1)
+        if move and move.node == name and len(rows := np.flatnonzero(states == move.split)) > 3:
+            features = self._features(name)[rows]
+            features = (features - features.mean(0)) * self.random.exponential(size=features.shape[1])
+            features = np.abs(features) if self.style == 3 else features
+            halves = self._clusters(features, 2, Column(np.zeros(len(rows), np.int64), np.ones(len(rows), bool)))
+            states[rows[halves == 1]] = move.freed
+        return states.astype(np.int64)
+
+    def _only_moves_forward(self, family: Family) -> bool:
+        """Whether its table lets no state follow a later one, so that states are stretches of each sequence."""
+        start = self.structure.slots[family.key("table")].start
+        return family.tabled == (Ref(family.name, 1),) and start is not None and not np.tril(start, -1).any()
 
     def _moves_a_mean(self, name: str) -> bool:
         slots = self.structure.slots

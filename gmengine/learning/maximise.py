@@ -1,7 +1,7 @@
 """The M step: each family maximises its expected log-likelihood, and tied parameters pool their statistics."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from gmengine.families.discrete import expected_log_probability, maximise_table
 from gmengine.families.gaussian import whitened
 from gmengine.families.loglinear_fit import maximise_loglinear
 from gmengine.families.regression import Regression
+from gmengine.graph.priors import Dirichlet
 from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.statistics import Statistics
 from gmengine.learning.ascent import ascend, value_or_rejected
@@ -38,7 +39,9 @@ class Maximiser:
     def coordinates(self, entries: Mapping[str, Mask]) -> Coordinates:
         return Coordinates(self.structure, entries, self.spreads, self.floors)
 
-    def step(self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask]) -> Values:
+    def step(
+        self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask], with_past: bool = True
+    ) -> Values:
         """New values that raise the expected log-likelihood. The `pinned` entries are left for the caller."""
         movable = {tie: self.structure.slots[tie].free & ~mask for tie, mask in pinned.items()}
         new: Values = self.coefficients(values, statistics, movable)
@@ -49,11 +52,12 @@ class Maximiser:
                 scatter, counts = self.pooled(slots, scatters, statistics)
                 updates[tie] = maximise_covariance(slots[0], values[tie], scatter, counts, self.floors[tie])
             elif self.structure.families[slots[0].node].is_table:
-                updates[tie] = maximise_table(slots[0], values[tie], pooled_counts(slots, statistics))
+                added = slots[0].prior.concentration - 1 if isinstance(slots[0].prior, Dirichlet) else 0.0
+                updates[tie] = maximise_table(slots[0], values[tie], pooled_counts(slots, statistics) + added)
         new = maximise_loglinear(
             self.structure, statistics.loglinear, self.structure.with_ties(new, updates), _NEWTON_STEPS
         )
-        return self._with_past(values, new, statistics, movable) if statistics.pasts else new
+        return self._with_past(values, new, statistics, movable) if statistics.pasts and with_past else new
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
         problems = [
@@ -62,6 +66,16 @@ class Maximiser:
             for equation in self.regressions[name].equations
         ]
         return self.structure.with_ties(values, maximise_coefficients(self.structure, problems, values, movable))
+
+    def moved(self, statistics: Statistics, old: Values, new: Values) -> Statistics:
+        """The same sums, with their residuals taken under new coefficients."""
+        changes = {
+            name: self.regressions[name].coefficients(new) - self.regressions[name].coefficients(old)
+            for name in statistics.gaussian
+        }
+        return replace(
+            statistics, gaussian={name: own.after(changes[name]) for name, own in statistics.gaussian.items()}
+        )
 
     def scatters(self, statistics: Statistics, old: Values, new: Values) -> dict[str, Array]:
         """Each Gaussian node's expected residual scatter under new coefficients."""
@@ -122,7 +136,11 @@ class Maximiser:
 
         def expected(values: Values) -> float:
             total = sum(past.expected_log_density(values) for past in statistics.pasts)
-            return total + sum(self._expected(name, statistics, old, values) for name in names)
+            return (
+                total
+                + self.structure.log_prior(values)
+                + sum(self._expected(name, statistics, old, values) for name in names)
+            )
 
         # Other parameters of these nodes were solved for together with the ones here, so they fall back with them.
         fallback = new if value_or_rejected(lambda: expected(new)) >= expected(old) else old

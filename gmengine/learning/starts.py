@@ -17,7 +17,7 @@ from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.stationary import GaussianPast, NotStationary, pasts_among
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.batched import apply
-from gmengine.learning.guesses import Guesser
+from gmengine.learning.guesses import Guesser, Hints
 from gmengine.learning.maximise import Maximiser, pooled_counts
 from gmengine.learning.scales import Scale
 
@@ -27,7 +27,7 @@ _INTERPOLATED = 1e-8  # a residual variance this small only says that the guess 
 
 
 def choose_start(
-    evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, attempt: int, keep_starts: bool
+    evidence: Evidence, scales: Mapping[str, Scale], random: np.random.Generator, hints: Hints, keep_starts: bool
 ) -> dict[str, Array]:
     """Values for every parameter. Unless it is to `keep_starts`, those that are wholly learnt are chosen afresh."""
     slots = {
@@ -40,7 +40,7 @@ def choose_start(
     given = {key: slot.start for key, slot in slots.items() if slot.start is not None}
     if not structure.ties:
         return given
-    guesser = Guesser(replace(evidence, structure=structure), scales, random, attempt)
+    guesser = Guesser(replace(evidence, structure=structure), scales, random, hints)
     complete, maximiser = guesser.complete(), Maximiser(structure, {}, {})
     neutral = {key: _neutral(structure, slot, guesser.scales) for key, slot in slots.items()}
     blank = {**neutral, **{key: value for key, value in given.items() if slots[key].role != "covariance"}}
@@ -101,7 +101,7 @@ def _statistics(maximiser: Maximiser, complete: Evidence, given: Evidence, value
             statistics.add(name, tables.counts(counts.astype(float)))
         elif family.is_loglinear:
             statistics.loglinear.append(rows_of(family, complete, ()).outcomes(weights[:, None]))
-        elif family.node.kind == "gaussian":
+        elif family.node.kind == "gaussian" and not family.node.applies_g:
             regression = maximiser.regressions[name]
             variant, regressors = regression.variant_of(cases), regression.regressors(cases, family.parents)
             residuals = complete.seen[name].values - apply(regression.coefficients(values), variant, regressors)

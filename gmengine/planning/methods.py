@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from gmengine.errors import Error, TooLargeError
+from gmengine.errors import Error, TooLargeError, listing
 from gmengine.graph.structure import Structure
 from gmengine.planning import groups as grouping
 from gmengine.planning.cost import Cost, estimate, in_bytes, why_not_exact
@@ -15,6 +15,10 @@ from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 from gmengine.planning.visibility import Visibility
 
 _COLLAPSED_STATES = 4096  # components in each row
+_STAND_INS = {
+    "mixture": "Each entry of the nonlinear root {} is approximated by a mixture of Gaussians.",
+    "sigma_points": "In each row, the function g of {} is replaced by a line through sigma points, plus noise.",
+}
 _MERITS = {
     "collapse": "Collapsing keeps the dependence between the switches and what they switch.",
     "loopy": "Only tables join the hidden nodes, and there loopy propagation tends to give the best marginals.",
@@ -38,6 +42,12 @@ class Account:
     method: str
     reason: str  # why by that method, in sentences
     groups: tuple[Group, ...] = ()
+    stand_in: str | None = None  # for the nonlinear nodes: "sigma_points" or "mixture"
+
+    @property
+    def label(self) -> str:
+        """The method as the user is told it."""
+        return self.stand_in if self.stand_in and self.method == "exact" else self.method
 
     @staticmethod
     def of_exact() -> "Account":
@@ -45,7 +55,7 @@ class Account:
 
     @property
     def exact(self) -> bool:
-        return self.method == "exact"
+        return self.label == "exact"
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,6 +89,7 @@ class Question:
     asked: Iterable[str] = ()
     marginals: bool = False
     filtering: bool = False  # each row may use only the rows so far
+    continued: bool = False  # more rows will follow
     learning: bool = False
     decoding: bool = False  # the nodes that are asked for must be variables, even as leaves
     together: tuple[Group, ...] = ()  # nodes that a message from earlier rows joins
@@ -89,7 +100,27 @@ class Question:
 
     @cached_property
     def why_not_exact(self) -> str | None:
-        return why_not_exact(self.exact_plan, self.request.memory_limit)
+        reason = why_not_exact(self.exact_plan, self.request.memory_limit)
+        if not reason and self.structure.too_many_components and self.stand_ins:
+            return "the mixtures that stand in for the nonlinear roots have too many joint components to sum"
+        return reason
+
+    @cached_property
+    def stand_ins(self) -> dict[str, str]:
+        """How each nonlinear node that takes part is approximated."""
+        source, nodes = self.structure.source, self.structure.nodes
+        names = [name for name in source.nonlinear if name in self.exact_plan.nodes] if source else []
+        return {name: "sigma_points" if nodes[name].applies_g else "mixture" for name in names}
+
+    def _with_stand_ins(self, choice: Choice) -> Choice:
+        if not self.stand_ins:
+            return choice
+        kinds = sorted(set(self.stand_ins.values()))
+        said = [
+            _STAND_INS[kind].format(listing(n for n, own in self.stand_ins.items() if own == kind)) for kind in kinds
+        ]
+        reason = " ".join(said + [choice.account.reason] * (choice.method != "exact"))
+        return replace(choice, account=replace(choice.account, reason=reason, stand_in=kinds[-1]))
 
     @cached_property
     def _made(self) -> dict[Account, Choice]:
@@ -103,7 +134,15 @@ class Question:
 
         The caller adds to `failures` why a choice did not work out.
         """
+        return map(self._with_stand_ins, self._choices(failures))
+
+    def _choices(self, failures: list[str]) -> Iterator[Choice]:
         method = self.request.method
+        if method == "exact" and self.stand_ins:
+            raise TooLargeError(
+                f"Exact inference is out of reach: the posterior of the nonlinear node {listing(self.stand_ins)} has "
+                "no closed form. Use method='auto'."
+            )
         if method in ("auto", "exact") and not self.why_not_exact:
             yield Choice(Account.of_exact(), self.exact_plan)
         elif method == "exact":
@@ -125,7 +164,7 @@ class Question:
         return type(failure)(f"The method {method!r} does not apply: {failure}. {self.remedy(method)}")
 
     def remedy(self, failed: str) -> str:
-        usable = [] if self.why_not_exact else ["exact"]
+        usable = [] if self.why_not_exact else ["auto" if self.stand_ins else "exact"]
         for method in ("collapse", "structured", "loopy"):
             try:
                 if method != failed and not usable and (method != "collapse" or self.exact_plan.growing_mixture):
@@ -169,6 +208,8 @@ class Question:
             raise NotApplicable(exact_plan.missing_counts)
         if exact_plan.no_closed_form and method in ("collapse", "gibbs", "loopy"):
             raise NotApplicable(exact_plan.no_closed_form)
+        if method == "gibbs" and "sigma_points" in self.stand_ins.values():
+            raise NotApplicable(f"it cannot draw the nonlinear node {listing(self.stand_ins)} given its children")
         if method == "collapse":
             plan = make_plan(
                 self.structure, self.visibility, asked=self.asked, marginals=self.marginals, collapsed=True

@@ -9,14 +9,13 @@ from numpy.typing import NDArray
 
 from gmengine.data.entries import to_labels
 from gmengine.data.evidence import Column
-from gmengine.data.reading import read_evidence
-from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.graph import Graph
 from gmengine.inference.solution import Goal
-from gmengine.inference.stationary import checked_values
 from gmengine.planning.methods import Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.answers import solve
+from gmengine.queries.infer import read_problem
 from gmengine.queries.solvers import by_first_method, solver_for
 
 
@@ -36,18 +35,21 @@ def decode(
     Discrete nodes are maximised with the continuous ones integrated out, and those are then at their means. Gaps in
     an observed discrete node are summed out if it has no children, and otherwise decoded too.
     """
-    request, structure = Request(method, seed, memory_limit, groups, tuning), structure_of(graph)
-    values, evidence = checked_values(structure), read_evidence(structure, data, sequence)
-    visibility = Visibility.of(evidence)
+    request, (evidence, values) = (
+        Request(method, seed, memory_limit, groups, tuning),
+        read_problem(graph, data, sequence, method),
+    )
+    structure, visibility = evidence.structure, Visibility.of(evidence)
     wanted = tuple(
         name
         for name, node in structure.nodes.items()
-        if (not node.observed and node.kind != "input")
+        if (not node.observed and node.kind != "input" and not node.internal)
         or (node.discrete and name in visibility.gappy and structure.digraph[name])
     )
     discrete = tuple(name for name in wanted if structure.nodes[name].discrete)
     question = Question(structure, visibility, request, asked=discrete, decoding=True)
     states = by_first_method(question, lambda choice: solver_for(question, choice, evidence).best_states(values))[1]
+    states = {name: own for name, own in states.items() if not structure.nodes[name].internal}
     evidence = evidence.with_columns({name: Column(np.ascontiguousarray(own), None) for name, own in states.items()})
     decoded = {name: to_labels(structure.nodes[name], evidence.seen[name].values) for name in discrete}
     if len(discrete) < len(wanted):

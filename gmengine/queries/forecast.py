@@ -15,6 +15,7 @@ from gmengine.graph.nodes import Ref, is_whole
 from gmengine.inference.sampler import Sampler
 from gmengine.inference.solution import Answers, Goal
 from gmengine.inference.stationary import checked_values
+from gmengine.nonlinear.lowering import lower, lowered
 from gmengine.planning.cost import require_size
 from gmengine.planning.groups import blocks_of
 from gmengine.planning.methods import Account, Choice, Question
@@ -51,9 +52,10 @@ def forecast(
     if not is_whole(steps) or steps < 1:
         raise Error(f"steps must be a whole number of at least 1, not {steps!r}.")
     structure = structure_of(graph)
-    stream, past = Stream(checked_values(structure), request), read_evidence(structure, data, sequence)
+    stream, past = Stream(checked_values(lower(structure)), request), lowered(read_evidence(structure, data, sequence))
     require_size(structure, int(steps) * past.sequences, memory_limit)
     future = replace(read_inputs(structure, inputs, [steps] * past.sequences, sequence, past.ids), columns=past.columns)
+    future, structure = lowered(future), lower(structure)
     if past.ids is not None and future.index is None:
         import pandas as pd
 
@@ -73,8 +75,9 @@ def forecast(
         answers, total, account = _ahead(later, later.attach(future))
         if not solution.diagnostics.converged:
             answers.diagnostics = solution.diagnostics
+        account = account if choice.account.exact else choice.account
         return Posterior(
-            answers, future, solution.objective + total, account if choice.account.exact else choice.account
+            answers, future, None if solution.cost is not None else solution.objective + total, account, solution.cost
         )
 
     return by_first_method(question, work)[1]
@@ -108,7 +111,9 @@ def _ahead(stream: Stream, future: Evidence) -> tuple[Answers, float, Account]:
             # Under a switch whose future is unknown, a Gaussian chain becomes a mixture that grows with every row.
             # But with no evidence ahead, later means and covariances need only its own, for each discrete state.
             if (choice := asking("collapse").choice()).is_affordable and choice.plan.growing_mixture:
-                return *by(question, choice, Goal.FILTER)[:2], Account.of_exact()
+                return *by(question, choice, Goal.FILTER)[
+                    :2
+                ], choice.account if question.stand_ins else Account.of_exact()
         if not strict:
             with suppress(Error):
                 if _loses_nothing(choice := asking("structured").choice()):

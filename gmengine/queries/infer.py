@@ -8,11 +8,14 @@ import numpy as np
 
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
-from gmengine.errors import Error
+from gmengine.errors import DataError, Error, listing
 from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.structure import Values
 from gmengine.inference.engine import Impossible
-from gmengine.inference.solution import Answers, Goal
+from gmengine.inference.solution import Goal
 from gmengine.inference.stationary import checked_values
+from gmengine.nonlinear.unmixing import prepared
+from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
@@ -38,22 +41,21 @@ def infer(
     request = Request(method, seed, memory_limit, groups, tuning)
     if mode not in ("smooth", "filter"):
         raise Error(f"mode must be 'smooth' or 'filter', not {mode!r}.")
-    structure = structure_of(graph)
-    values, evidence = checked_values(structure), read_evidence(structure, data, sequence, copy=True)
+    evidence, values = read_problem(graph, data, sequence, method, copy=True)
     question = _question(evidence, request, mode == "filter")
     goal = Goal.SMOOTH if mode == "smooth" else Goal.FILTER
 
-    def work(choice: Choice) -> tuple[Answers, float | None]:
-        settled = replace(
-            question, request=replace(request, method=choice.method, groups=(choice.groups and groups) or None)
-        )
-        if goal is Goal.FILTER and structure.temporal and not choice.by_exact_engine:
-            return filter_row_by_row(evidence, values, settled.request)
+    def work(choice: Choice) -> Posterior:
+        same = "auto" if choice.account.label != choice.method else choice.method
+        settled = replace(question, request=replace(request, method=same, groups=groups if choice.groups else None))
+        if goal is Goal.FILTER and evidence.structure.temporal and not choice.by_exact_engine:
+            answers, total = filter_row_by_row(evidence, values, settled.request)
+            return Posterior(answers, evidence, total, choice.account)
         solution = solver_for(question, choice, evidence).run(values, goal)
-        return WithBarrenNodes(solution, settled, evidence, values, goal), solution.log_likelihood
+        answers = WithBarrenNodes(solution, settled, evidence, values, goal)
+        return Posterior(answers, evidence, solution.log_likelihood, choice.account, solution.cost)
 
-    choice, (answers, total) = by_first_method(question, work)
-    return Posterior(answers, evidence, total, choice.account)
+    return by_first_method(question, work)[1]
 
 
 def log_likelihood(
@@ -68,14 +70,32 @@ def log_likelihood(
     tuning: Tuning | None = None,
 ) -> float:
     """The log probability or density of the data, or an approximate method's figure for it; `-inf` if impossible."""
-    request, structure = Request(method, seed, memory_limit, groups, tuning), structure_of(graph)
+    request = Request(method, seed, memory_limit, groups, tuning)
     if method == "gibbs":
         raise Error("The method 'gibbs' gives no likelihood. Use 'structured' for a lower bound.")
-    values, evidence = checked_values(structure), read_evidence(structure, data, sequence)
+    evidence, values = read_problem(graph, data, sequence, method)
     try:
-        return solve(Question(structure, Visibility.of(evidence), request), evidence, values, Goal.LIKELIHOOD).objective
+        solution = solve(
+            Question(evidence.structure, Visibility.of(evidence), request), evidence, values, Goal.LIKELIHOOD
+        )
     except Impossible:
         return -np.inf
+    if solution.cost is not None:
+        names = listing(family.name for family in noiseless_families(solution.plan))
+        raise DataError(
+            f"The data have no density: with the zero noise of {names}, some observed values are exact functions of "
+            "others. Give it some noise, or read gm.infer(graph, data).cost."
+        )
+    return solution.objective
+
+
+def read_problem(
+    graph: Graph, data: Any, sequence: Hashable | None, method: str, copy: bool = False
+) -> tuple[Evidence, Values]:
+    structure = structure_of(graph)
+    structure.values()  # a missing value is reported before any fault in the data
+    evidence = prepared(read_evidence(structure, data, sequence, copy=copy), method)
+    return evidence, checked_values(evidence.structure)
 
 
 def _question(evidence: Evidence, request: Request, filtering: bool) -> Question:
@@ -87,4 +107,4 @@ def _question(evidence: Evidence, request: Request, filtering: bool) -> Question
     if request.method != "auto" or not barren or question.why_not_exact:
         return question
     wider = replace(question, asked=tuple(barren))
-    return wider if wider.why_not_exact and not wider.exact_plan.missing_counts else question
+    return wider if (wider.why_not_exact or wider.stand_ins) and not wider.exact_plan.missing_counts else question

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy.special import entr
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
@@ -46,6 +47,11 @@ class NodePosterior:
         self._require(discrete=True)
         return self._finished(self._answers.probabilities(self._node.name))
 
+    @cached_property
+    def entropy(self) -> Array:
+        """`(rows,)`: the entropy of `probs` as a share of its greatest value, so 0 is certain and 1 uniform."""
+        return np.clip(entr(self.probs).sum(1) / np.log(max(self._node.dim, 2)), 0.0, 1.0)
+
     @property
     def states(self) -> list[Any]:
         """The label of each column of `probs`."""
@@ -73,11 +79,18 @@ class NodePosterior:
 class Posterior:
     """`posterior[name]` is a node's posterior in every row. Each figure is computed when it is first read."""
 
-    def __init__(self, answers: Answers, evidence: Evidence, log_likelihood: float | None, account: Account) -> None:
-        self.log_likelihood = log_likelihood
+    def __init__(
+        self,
+        answers: Answers,
+        evidence: Evidence,
+        log_likelihood: float | None,
+        account: Account,
+        cost: float | None = None,
+    ) -> None:
+        self.log_likelihood, self.cost = log_likelihood, cost
         self.exact, self.method, self.reason, self.groups = (
             account.exact,
-            account.method,
+            account.label,
             account.reason,
             account.groups,
         )
@@ -87,6 +100,7 @@ class Posterior:
             for figures in (answers.diagnostics.r_hat, answers.diagnostics.ess, answers.diagnostics.mc_error)
         )
         self._answers, self._evidence = answers, evidence
+        self._names = dict.fromkeys(name for name, node in evidence.structure.nodes.items() if not node.internal)
         self._nodes: dict[str, NodePosterior] = {}
 
     def __getitem__(self, node: str | Node) -> NodePosterior:
@@ -98,14 +112,15 @@ class Posterior:
         return self._nodes[name]
 
     def __contains__(self, name: object) -> bool:
-        return name in self._evidence.structure.nodes
+        return name in self._names
 
     def __iter__(self) -> Iterator[str]:
-        return iter(self._evidence.structure.nodes)
+        return iter(self._names)
 
     def __repr__(self) -> str:
         facts = [f"{self.method} Posterior of {self._evidence.rows} rows", *["approximate"] * (not self.exact)]
         facts += [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6g}"]
+        facts += [] if self.cost is None else [f"cost {self.cost:.6g}"]
         return f"<{', '.join(facts + ['not converged'] * (not self.converged))}>"
 
     @cached_property

@@ -1,6 +1,7 @@
 """`sample`: ancestral sampling."""
 
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
 from gmengine.graph.structure import Structure
 from gmengine.inference.sampler import Sampler
+from gmengine.nonlinear.lowering import lower
 from gmengine.planning.cost import require_size
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 
@@ -43,9 +45,9 @@ def sample(
         raise Error(f"rows must be a whole number of at least 1, or a list of them, not {rows!r}.")
     structure = structure_of(graph)
     require_size(structure, sum(map(int, lengths)), memory_limit)
-    values, evidence = structure.values(), read_inputs(structure, inputs, lengths, sequence)
+    evidence = replace(read_inputs(structure, inputs, lengths, sequence), structure=lower(structure, mixtures=False))
     first_values = _first_values(structure, {} if initial is None else initial)
-    drawn = Sampler(values, evidence, np.random.default_rng(seed)).draw(first_values)
+    drawn = Sampler(evidence.structure.values(), evidence, np.random.default_rng(seed)).draw(first_values)
     result = {
         name: to_labels(node, drawn[name].values) if node.discrete else drawn[name].values
         for name, node in structure.nodes.items()

@@ -14,14 +14,49 @@ from gmengine.data.evidence import Evidence
 from gmengine.errors import Error
 from gmengine.inference.boundary import Piece
 from gmengine.inference.engine import Engine
+from gmengine.inference.limits import ZeroNoise
 from gmengine.inference.solution import Solver
+from gmengine.nonlinear.sigma_points import SigmaPoints
+from gmengine.nonlinear.unmixing import Unmixing
+from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import Choice, NotApplicable, Question
+from gmengine.planning.visibility import Visibility
 
 Result = TypeVar("Result")
 
 
 def solver_for(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None = None) -> Solver:
     """`pieces` are the messages from earlier rows, if any."""
+    if choice.plan.structure.nonlinear:
+        return Unmixing(choice.plan, evidence)
+    solver = _linearising(question, choice, evidence, pieces)
+    return ZeroNoise(solver, Rebuilder(question, choice, pieces)) if noiseless_families(choice.plan) else solver
+
+
+class Rebuilder:
+    """Makes solvers for the same question, where more is known of the data."""
+
+    def __init__(self, question: Question, choice: Choice, pieces: list[Piece] | None = None) -> None:
+        self.question, self.pieces = question, pieces
+        self._made = {question.visibility: (question, choice)}
+
+    def __call__(self, evidence: Evidence) -> Solver:
+        visibility = Visibility.of(evidence)
+        if evidence.history or self.question.continued:
+            visibility = visibility.after(self.question.visibility)
+        if visibility not in self._made:
+            request = replace(self.question.request, method="auto", groups=None)
+            question = replace(self.question, visibility=visibility, request=request)
+            self._made[visibility] = question, question.choice()
+        return _linearising(*self._made[visibility], evidence, self.pieces)
+
+
+def _linearising(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None) -> Solver:
+    solver = _by_method(question, choice, evidence, pieces)
+    return SigmaPoints(solver, question.request.tuning) if choice.account.stand_in == "sigma_points" else solver
+
+
+def _by_method(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None) -> Solver:
     plan, tuning, random = choice.plan, question.request.tuning, np.random.default_rng(question.request.seed)
     if choice.by_exact_engine:
         return Engine(plan, evidence, pieces)
@@ -59,5 +94,5 @@ def _guide(question: Question, choice: Choice, evidence: Evidence) -> Solver | N
             return None
         other = replace(question, request=replace(question.request, method=method, groups=None), marginals=True)
         if other.choice().is_affordable:
-            return solver_for(other, other.choice(), evidence)
+            return _by_method(other, other.choice(), evidence, None)
     return None

@@ -17,6 +17,8 @@ from gmengine.graph.structure import Values
 from gmengine.inference.boundary import Piece
 from gmengine.inference.solution import Answers, Goal, Solution
 from gmengine.inference.stationary import checked_values
+from gmengine.nonlinear.lowering import lower
+from gmengine.nonlinear.unmixing import prepared
 from gmengine.planning.methods import Account, Choice, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
@@ -60,7 +62,12 @@ class Stream:
         if self.visibility:
             visibility = visibility.after(self.visibility)
         together = tuple(tuple(ref.name for ref in piece.variables) for piece in self.pieces)
-        options: dict[str, Any] = {"marginals": True, "filtering": filtering, "together": together}
+        options: dict[str, Any] = {
+            "marginals": True,
+            "filtering": filtering,
+            "together": together,
+            "continued": continued,
+        }
         return _remembered(evidence.structure, visibility, self.request, tuple(asked), **options)
 
     def run(self, question: Question, choice: Choice, evidence: Evidence, goal: Goal) -> Solution:
@@ -73,9 +80,14 @@ class Stream:
 
     def step(self, row: Evidence) -> tuple["Stream", Solution, Account]:
         """Filter one more row of each sequence, which `attach` has been through."""
-        question = self.question(row, row.structure.nodes, continued=True, filtering=True)
-        choice, solution = by_first_method(question, lambda choice: self.run(question, choice, row, Goal.FILTER))
-        return self.after(solution, row), solution, choice.account
+        solution, account = self.solve(row, row.structure.nodes, Goal.FILTER)
+        return self.after(solution, row), solution, account
+
+    def solve(self, evidence: Evidence, asked: Iterable[str], goal: Goal) -> tuple[Solution, Account]:
+        """For rows that more will follow."""
+        question = self.question(evidence, asked, continued=True, filtering=goal is Goal.FILTER)
+        choice, solution = by_first_method(question, lambda choice: self.run(question, choice, evidence, goal))
+        return solution, choice.account
 
 
 def filter_row_by_row(evidence: Evidence, values: Values, request: Request) -> tuple[Answers, float]:
@@ -107,8 +119,11 @@ class Filter:
         tuning: Tuning | None = None,
     ) -> None:
         self._structure, self._account = structure_of(graph), Account.of_exact()
-        self._stream = Stream(checked_values(self._structure), Request(method, seed, memory_limit, groups, tuning))
+        self._stream = Stream(
+            checked_values(lower(self._structure)), Request(method, seed, memory_limit, groups, tuning)
+        )
         self.log_likelihood: float | None = 0.0  # of all rows so far
+        self.cost: float | None = None  # of those that have no density
         self.rows = 0
 
     def update(self, row: Any) -> Posterior:
@@ -120,10 +135,15 @@ class Filter:
         evidence = read_evidence(self._structure, row, copy=True)
         if evidence.rows != 1:
             raise DataError(f"Filter.update takes one row, not {evidence.rows}. For many, use gm.infer(mode='filter').")
+        evidence = prepared(evidence, self._stream.request.method)
+        if not self._structure.temporal:  # each row stands alone, and may be unmixed or not
+            self._stream = Stream(self._stream.values, self._stream.request)
+            evidence = replace(evidence, source_rows=None, history=History(np.array([self.rows]), {}, {}))
         evidence = self._stream.attach(evidence)
         self._stream, solution, account = self._stream.step(evidence)
         self._account = self._account if account.exact else account  # once approximate, always so
         both = (self.log_likelihood, solution.log_likelihood)
         self.log_likelihood = None if both[0] is None or both[1] is None else both[0] + both[1]
+        self.cost = self.cost if solution.cost is None else (self.cost or 0.0) + solution.cost
         self.rows += 1
-        return Posterior(solution, evidence, self.log_likelihood, self._account)
+        return Posterior(solution, evidence, self.log_likelihood, self._account, self.cost)

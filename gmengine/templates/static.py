@@ -37,7 +37,28 @@ def mixture_of_fa(dim: int, latent: int, states: int) -> Graph:
     return graph
 
 
-def _factors(dim: int, latent: int, noise: str) -> Graph:
+def pca(dim: int, latent: int) -> Graph:
+    """Principal components: factor analysis with no noise, so that a fit has a cost in place of a likelihood."""
+    check_factors("pca", dim, latent)
+    return _factors(dim, latent, 0)
+
+
+def vq(dim: int, states: int) -> Graph:
+    """Vector quantisation: a mixture of Gaussians with no noise."""
+    check_sizes("vq", dim=dim, states=states)
+    return mog(dim, states, noise=0, tied=True)
+
+
+def ica(dim: int, latent: int | None = None, *, noise: Any = 0, density: Any = "sech") -> Graph:
+    """Independent components: `y = bias + C g(w) + v`. With `density="auto"`, a fit picks each source's tails."""
+    latent = dim if latent is None else latent
+    check_sizes("ica", dim=dim, latent=latent)
+    graph = Graph()
+    graph.edge(graph.nonlinear("x", latent, density=density), graph.gaussian("y", dim, noise=noise, observed=True))
+    return graph
+
+
+def _factors(dim: int, latent: int, noise: Any) -> Graph:
     graph = Graph()
     x = graph.gaussian("x", latent, bias=0, noise=1)
     y = graph.gaussian("y", dim, noise=noise, observed=True)

@@ -41,6 +41,9 @@ def equation(structure: Structure, family: Family) -> str:
             else noise
         )
         right = "= " + (" + ".join([bias] * (bias != "0") + terms + [f"N(0, {noise})"] * (noise != "0")) or "0")
+        if node.links:
+            names = dict.fromkeys(f"g_{link.name}" if link.makes_density else link.name for link in node.links)
+            right = f"= {'|'.join(names)}({right[2:]})"
     facts = [f"{node.dim} states" if node.discrete else f"dim {node.dim}"]
     facts += ["observed"] * node.observed + ["once for each sequence"] * node.per_sequence
     if family.opening != "none":

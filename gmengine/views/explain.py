@@ -10,9 +10,12 @@ from gmengine.errors import TooLargeError
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Structure
+from gmengine.nonlinear.lowering import lower, lowered
+from gmengine.nonlinear.unmixing import can_unmix
 from gmengine.planning.cost import estimate, in_bytes, in_figures
 from gmengine.planning.group_cost import estimate_grouped
 from gmengine.planning.junction import Clique
+from gmengine.planning.limits import lacks_density
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.plan import ContinuousPart, Part, Plan
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
@@ -60,23 +63,36 @@ def explain(
 ) -> Explanation:
     """The algorithm for these data, or for complete data on the observed nodes. No parameter needs a value."""
     structure, request = structure_of(graph), Request(method, 0, memory_limit, groups)
-    visibility = (
-        Visibility.declared(structure) if data is None else Visibility.of(read_evidence(structure, data, sequence))
-    )
+    evidence = None if data is None else read_evidence(structure, data, sequence)
+    visibility = Visibility.declared(structure) if evidence is None else Visibility.of(evidence)
+    declared = structure
+    if structure.nonlinear and not (method in ("auto", "exact") and can_unmix(structure, visibility)):
+        structure = lower(structure)
+        visibility = Visibility.declared(structure) if evidence is None else Visibility.of(lowered(evidence))
     unobserved = tuple(name for name in structure.nodes if name not in visibility.seen)
     question = Question(structure, visibility, request, unobserved, marginals=True)
     if question.why_not_exact and visibility.seen:
         question = Question(structure, visibility, request, marginals=True)
-    sections = {"Model": [equation(structure, family) for family in structure.families.values()]}
+    sections = {"Model": [equation(declared, family) for family in declared.families.values()]}
     try:
         choice = question.choice()
     except TooLargeError as error:
         text = _text(["Algorithm: none", f"Exact: no. {error}"], sections)
         return Explanation(False, "none", [], (), text, None, str(error), ())
-    plan, account, algorithm = choice.plan, choice.account, algorithm_name(choice)
+    plan, account, algorithm = (
+        choice.plan,
+        choice.account,
+        algorithm_name(choice, in_limit := lacks_density(choice.plan, evidence)),
+    )
     sections["Plan"] = _steps(plan) if choice.by_exact_engine else _group_steps(choice)
-    sections["Learning"], sections["Cost"] = _learning(structure), [_cost(choice, request, data is not None)]
-    exactness = "Exact: yes" if account.exact else f"Exact: no; the method is {account.method!r}. {account.reason}"
+    if structure.nonlinear:
+        sections["Plan"] = ["Invert the weights to get the sources; add the log determinant to their log densities."]
+    if in_limit:
+        sections["Plan"].append(
+            "With no noise the data have no density. Take the limit: the least squared error, or cost."
+        )
+    sections["Learning"], sections["Cost"] = _learning(structure, in_limit), [_cost(choice, request, data is not None)]
+    exactness = "Exact: yes" if account.exact else f"Exact: no; the method is {account.label!r}. {account.reason}"
     parts = [part for part in (*plan.continuous, *plan.discrete) if part.tree and choice.by_exact_engine]
     return Explanation(
         account.exact,
@@ -84,7 +100,7 @@ def explain(
         [_texts(structure.sorted_refs(clique.variables)) for part in parts for clique in _cliques(part)],
         _texts(ref for part in parts for ref in part.interface),
         _text([f"Algorithm: {algorithm}", exactness], sections),
-        account.method,
+        account.label,
         account.reason,
         account.groups,
     )
@@ -153,7 +169,7 @@ def _steps(plan: Plan) -> list[str]:
     return steps
 
 
-def _learning(structure: Structure) -> list[str]:
+def _learning(structure: Structure, in_limit: bool) -> list[str]:
     updates = {
         "linear": "least squares on the expected moments",
         "covariance": "the expected scatter of the residuals",
@@ -169,7 +185,13 @@ def _learning(structure: Structure) -> list[str]:
         role, noise = slots[0].role, structure.slots.get(family.key("noise"))
         if family.is_loglinear and role != "rate":
             role = "newton"
-        elif role == "linear" and noise and noise.start is not None and not noise.start.any():
+        elif (
+            role == "linear"
+            and not (in_limit and not structure.nonlinear)
+            and noise
+            and noise.start is not None
+            and not noise.start.any()
+        ):
             role = "direct"
         keys.setdefault(updates[role], []).append(" = ".join(slot.key for slot in slots))
     return [f"{', '.join(own)}: {update}" for update, own in keys.items()]

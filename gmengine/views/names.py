@@ -11,7 +11,21 @@ _APPROXIMATIONS = {
 }
 
 
-def algorithm_name(choice: Choice) -> str:
+def algorithm_name(choice: Choice, in_limit: bool) -> str:
+    plan, stand_in = choice.plan, choice.account.stand_in
+    if plan.structure.nonlinear:
+        return f"unmixing by change of variables (classic ICA){' in the principal subspace' * in_limit}"
+    if in_limit and not plan.structure.temporal and choice.method == "exact":
+        kinds = {plan.structure.nodes[name].discrete for name in plan.hidden}
+        names = {True: "nearest neighbour (vector quantisation)", False: "least-squares projection (PCA)"}
+        return ", with ".join(names[kind] for kind in sorted(kinds)) or "least squares"
+    prefix = {"sigma_points": "iterated sigma-point ", "mixture": "mixture-of-Gaussians sources: "}.get(
+        stand_in or "", ""
+    )
+    return prefix + _engine_name(choice) + ", in the limit of zero noise" * in_limit
+
+
+def _engine_name(choice: Choice) -> str:
     plan = choice.plan
     if choice.method in _APPROXIMATIONS:
         return _APPROXIMATIONS[choice.method]

@@ -1,0 +1,93 @@
+"""Rows that count more or less than once: by weights, or as stand-ins for a mean and a covariance."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.errors import DataError, GraphError
+from gmengine.graph.nodes import is_whole
+from gmengine.graph.params import checked_value
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """Data known only by their mean, their covariance (divided by `count`, not by one less) and their number of rows.
+
+    `cov` may be a frame whose columns name the variables.
+    """
+
+    mean: Any
+    cov: Any
+    count: int
+
+    def as_rows(self) -> tuple[Any, Array]:
+        """Weighted rows with the same moments."""
+        if not is_whole(self.count) or self.count < 2:
+            raise DataError(f"The count of Moments must be a whole number of at least 2, not {self.count!r}.")
+        columns, size = getattr(self.cov, "columns", None), len(np.atleast_2d(self.cov))
+        mean = self.mean[list(columns)] if columns is not None and hasattr(self.mean, "loc") else self.mean
+        try:
+            centre, cov = (
+                checked_value("mean", "linear", (size,), mean),
+                checked_value("cov", "covariance", (size, size), self.cov),
+            )
+        except GraphError as error:
+            raise DataError(f"In Moments, {error}") from None
+        if centre is None or cov is None or centre.ndim > 1 or cov.ndim > 2:
+            raise DataError("Moments takes one mean vector and one covariance matrix.")
+        spread = np.sqrt(np.where(np.diagonal(cov) > 0, np.diagonal(cov), 1.0))
+        sizes, directions = np.linalg.eigh(cov / np.outer(spread, spread))
+        steps = np.sqrt(size * np.maximum(sizes, 0.0))[:, None] * directions.T * spread
+        rows = centre + np.vstack([steps, -steps])
+        return rows if columns is None else type(self.cov)(rows, columns=columns), np.full(
+            2 * size, self.count / (2 * size)
+        )
+
+
+def split_weights(data: Any, weights: Any) -> tuple[Any, Any]:
+    """Where `weights` names a column or a key of the data, take it out of them."""
+    if not isinstance(weights, str):
+        return data, weights
+    if weights not in (data if isinstance(data, Mapping) else getattr(data, "columns", ())):
+        raise DataError(f"The data have no column {weights!r} to take the weights from.")
+    if isinstance(data, Mapping):
+        return {key: value for key, value in data.items() if key != weights}, data[weights]
+    return data[[column for column in data.columns if column != weights]], data[weights]
+
+
+def with_weights(evidence: Evidence, given: Any) -> Evidence:
+    """One for each row or, where rows depend on one another, for each sequence. What has no weight is dropped."""
+    try:
+        weights = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise DataError(f"weights must be numbers, or the name of a column, not {given!r}.") from None
+    if weights.shape == (evidence.rows,):
+        weights = weights if evidence.source_rows is None else weights[evidence.source_rows]
+    elif weights.shape == (evidence.sequences,):
+        weights = weights[evidence.sequence_of]
+    else:
+        raise DataError(
+            f"weights has shape {weights.shape}, but the data have {evidence.rows} rows "
+            f"in {evidence.sequences} sequence(s)."
+        )
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any() or not weights.any():
+        raise DataError(
+            f"The weight of {evidence.describe_row(int(bad.argmax()))} is {weights[bad.argmax()]}. "
+            "Weights must be finite, from 0, and not all 0."
+        )
+    temporal = evidence.structure.temporal
+    if temporal and (differs := weights != weights[evidence.starts[:-1]][evidence.sequence_of]).any():
+        raise DataError(
+            f"The weight changes in {evidence.describe_row(int(differs.argmax()))}. "
+            "The rows of a sequence depend on one another, so they share one weight."
+        )
+    weighted = replace(evidence, weights=weights)
+    if weights.all():
+        return weighted
+    units = weighted if temporal else replace(weighted, starts=np.arange(evidence.rows + 1))
+    kept = replace(units.sequences_at(np.flatnonzero(weights[units.starts[:-1]])), columns=evidence.columns)
+    return kept if temporal else replace(kept, starts=np.array([0, kept.rows]))

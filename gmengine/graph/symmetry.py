@@ -1,0 +1,66 @@
+"""Changes of a hidden node's coordinates or labels, which leave the distribution of all other nodes as it was."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, diagonals, symmetric
+from gmengine.graph.params import as_matrices
+from gmengine.graph.structure import Slot, Structure, Values
+
+
+def outgoing(structure: Structure, name: str) -> Iterator[Slot]:
+    """The weights that multiply the node, at any lag."""
+    for family in structure.families.values():
+        for ref, key in zip(family.weighted, family.weight_keys, strict=True):
+            if ref.name == name:
+                yield structure.slots[key]
+
+
+def transformed(structure: Structure, values: Values, name: str, matrix: Array) -> dict[str, Array] | None:
+    """The parameters that change when a continuous node x is replaced by `matrix @ x`.
+
+    None if a covariance would lose its form.
+    """
+    new, inverse = {}, np.linalg.inv(matrix)
+    for slot in (slot for slot in structure.slots.values() if slot.node == name):
+        value = values[slot.key]
+        if slot.role != "covariance":
+            new[slot.key] = value @ matrix.T if len(slot.tail) == 1 else matrix @ value
+            continue
+        cov = symmetric(matrix @ as_matrices(value, slot.form, len(matrix)) @ matrix.T)
+        own = cov if slot.form == "full" else diagonals(cov) if slot.form == "diag" else diagonals(cov).mean(-1)
+        if not np.allclose(as_matrices(own, slot.form, len(matrix)), cov, 0, 1e-12 * np.abs(cov).max()):
+            return None
+        new[slot.key] = own
+    for slot in outgoing(structure, name):
+        new[slot.key] = new.get(slot.key, values[slot.key]) @ inverse
+    return new
+
+
+def relabelled(structure: Structure, values: Values, name: str, order: Ints) -> dict[str, Array]:
+    """The parameters that change when state `order[i]` of a discrete node becomes state i."""
+    new, weights = dict[str, Array](), {slot.key for slot in outgoing(structure, name)}
+    for slot in structure.slots.values():
+        axes = [axis for axis, ref in enumerate(slot.axes) if ref.name == name]
+        axes += [len(slot.axes)] * (slot.node == name) + [len(slot.shape) - 1] * (slot.key in weights)
+        for axis in axes:
+            new[slot.key] = new.get(slot.key, values[slot.key]).take(order, axis)
+    return new
+
+
+def allowed(structure: Structure, values: Values, changes: dict[str, Array] | None) -> dict[str, Array] | None:
+    """The values after these changes; or None if they would move a fixed entry, part a tie or upset a prior."""
+    if changes is None:
+        return None
+    new = {**values, **changes}
+    for key in changes:
+        slot, tolerance = structure.slots[key], 1e-12 * np.abs(values[key]).max()
+        partners = (other.key for other in structure.ties.get(slot.tie, ()))
+        if (np.abs(new[key] - values[key]) * ~slot.free > tolerance).any():
+            return None
+        if any(not np.allclose(new[other], new[key], 1e-12, tolerance) for other in partners):
+            return None
+        new[key] = np.where(slot.free, new[key], values[key])
+    new = structure.with_ties(new, {tie: new[tie] for tie in structure.ties})
+    return new if np.isclose(structure.log_prior(new), structure.log_prior(values), 1e-12) else None

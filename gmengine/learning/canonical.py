@@ -1,0 +1,190 @@
+"""Among values that fit equally well, one that does not depend on the start.
+
+What the user gave a start keeps the order, sign and rotation that it arrived at.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.graph.params import as_variances
+from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.graph.symmetry import allowed, outgoing, relabelled, transformed
+from gmengine.inference.statistics import Statistics
+
+_PROBE = np.array([-2.0, -0.7, 0.7, 2.0])
+
+
+def canonical(structure: Structure, values: Values, evidence: Evidence) -> Values:
+    values = _centred(structure, values)
+    hidden = [node for name, node in structure.nodes.items() if name not in evidence.seen and not node.observed]
+    for node in sorted(hidden, key=lambda node: (node.discrete, -structure.rank[node.name])):
+        if node.discrete and node.labels is None:
+            options = [relabelled(structure, values, node.name, _state_order(structure, values, node.name))]
+        elif node.kind in ("gaussian", "nonlinear"):
+            turns = _turns(structure, values, node.name)
+            options = [own for turn in turns if (own := transformed(structure, values, node.name, turn))]
+        else:
+            continue
+        for changes in options:
+            started = any(structure.slots[key].learnt and structure.slots[key].start is not None for key in changes)
+            if not started and (new := allowed(structure, values, changes)):
+                values = new
+                break
+    return values
+
+
+def _state_order(structure: Structure, values: Values, name: str) -> Array:
+    """By the first parameter that tells the states apart: a mean or a rate before a variance, and a table last."""
+    keys, weights = [], {slot.key for slot in outgoing(structure, name)}
+    ranks = {"linear": 0, "rate": 0, "covariance": 1, "probabilities": 2}
+    for slot in sorted(
+        structure.slots.values(), key=lambda slot: (slot.node == name, ranks[slot.role], len(slot.tail))
+    ):
+        axes = [axis for axis, ref in enumerate(slot.axes) if ref.name == name] + [-1] * (slot.key in weights)
+        if slot.node == name and slot.role == "probabilities":
+            keys.append(-values[slot.key].reshape(-1, slot.tail[0]).mean(0))
+        elif axes:
+            own = np.moveaxis(values[slot.key], axes[0], 0).reshape(structure.nodes[name].dim, -1)
+            keys += list(own.T[:4])
+    return np.lexsort(keys[::-1])
+
+
+def _turns(structure: Structure, values: Values, name: str) -> list[Array]:
+    """From the most thorough to the least: principal axes of the loadings, then an order, then signs alone."""
+    node, blocks = structure.nodes[name], []
+    for slot in (slot for slot in outgoing(structure, name) if slot.node != name):
+        noise = structure.slots.get(f"{slot.node}.noise")
+        variances = np.ones(1) if noise is None else as_variances(values[noise.key], noise.form, slot.tail[0])
+        variances = variances.reshape(-1, variances.shape[-1]).mean(0)
+        blocks.append(
+            (values[slot.key] / np.sqrt(variances if variances.all() else 1.0).reshape(-1, 1)).reshape(-1, node.dim)
+        )
+    if not blocks:
+        return []
+    loadings, identity = np.vstack(blocks), np.eye(node.dim)
+    order = np.argsort(-np.linalg.norm(loadings, axis=0), kind="stable")
+    turns, may_flip = (
+        [np.linalg.eigh(loadings.T @ loadings)[1].T[::-1], identity[order], identity],
+        np.ones(node.dim, bool),
+    )
+    if node.kind == "nonlinear":  # g acts entry by entry
+        may_flip = np.array([np.allclose(x := link.checked(name, _PROBE), -x[::-1], 1e-12) for link in node.links])
+        turns = turns[1 if all(node.links[i] == node.links[j] for i, j in enumerate(order)) else 2 :]
+    raw = np.vstack([values[slot.key].reshape(-1, node.dim) for slot in outgoing(structure, name) if slot.node != name])
+    return [turn * np.where(may_flip & (((raw @ turn.T) ** 3).sum(0) < 0), -1.0, 1.0)[:, None] for turn in turns]
+
+
+def _centred(structure: Structure, values: Values) -> Values:
+    """Move the mean column of each discrete parent's weight into the bias or rate, where both are free."""
+    values = dict(values)
+    for family in structure.families.values():
+        offset = family.key("rate" if family.node.kind == "poisson" else "bias")
+        for parent, key in zip(family.weighted, family.weight_keys, strict=True):
+            if family.node.discrete and _is_free(structure, key):  # a softmax ignores what all its states share
+                values[key] = values[key] - values[key].mean(-2, keepdims=True)
+            elif structure.nodes[parent.name].discrete and _is_free(structure, key) and _is_free(structure, offset):
+                axes, offset_axes = structure.slots[key].axes, structure.slots[offset].axes
+                unshared = tuple(number for number, ref in enumerate(axes) if ref not in offset_axes)
+                mean = values[key].mean((*unshared, -1), keepdims=True)
+                values[key] = values[key] - mean
+                moved = structure.spread(
+                    mean.squeeze((*unshared, -1)), [r for r in axes if r in offset_axes], offset_axes
+                )
+                values[offset] = (
+                    values[offset] * np.exp(moved) if family.node.kind == "poisson" else values[offset] + moved
+                )
+    return values
+
+
+def _is_free(structure: Structure, key: str) -> bool:
+    slot = structure.slots[key]
+    return slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 and not slot.prior
+
+
+def standardised(structure: Structure, values: Values, statistics: Statistics, limited: tuple[str, ...]) -> Values:
+    """In the limit of zero noise the cost says nothing of a root's scale. Make its posterior match its fixed prior."""
+    values = dict(values)
+    for name, moments in statistics.gaussian.items():
+        family, weights = structure.families[name], list(outgoing(structure, name))
+        noise = structure.slots[family.key("noise")]
+        if (
+            family.reads
+            or family.node.links
+            or name in limited
+            or noise.learnt
+            or noise.form != "spherical"
+            or not values[noise.key] > 0
+        ):
+            continue
+        if not weights or not all(_is_free(structure, slot.key) and slot.node in limited for slot in weights):
+            continue
+        # Its residual is the node less its bias. A diagonal noise keeps no products, but its first reader's sums do.
+        reader = structure.families[weights[0].node]
+        first = 1 + sum(structure.sizes(reader.weighted[: reader.weight_keys.index(weights[0].key)]))
+        span, sums = slice(first, first + family.node.dim), statistics.gaussian[reader.name]
+        uu = sums.uu.sum(0) / sums.uu[:, 0, 0].sum()
+        sizes, directions = np.linalg.eigh(uu[span, span] - np.outer(uu[0, span], uu[0, span]))
+        if not sizes[0] > 1e-14 * sizes[-1]:
+            continue
+        matrix, prior = directions * np.sqrt(sizes / values[noise.key]), values[family.key("bias")]
+        shift = prior + moments.eu[0, :, 0] / moments.uu[0, 0, 0] - matrix @ prior
+        biases = [structure.slots[f"{slot.node}.bias"] for slot in weights]
+        shifts = all(
+            _is_free(structure, own.key) and own.axes == slot.axes for own, slot in zip(biases, weights, strict=True)
+        )
+        for bias, slot in zip(biases, weights, strict=True) if shifts or not prior.any() else ():
+            values[bias.key] = values[bias.key] + values[slot.key] @ shift * shifts if shifts else values[bias.key]
+            values[slot.key] = values[slot.key] @ matrix
+    return values
+
+
+def scale_setters(structure: Structure, evidence: Evidence) -> list[Slot]:
+    """Fixed initial covariances that alone set the scale of a hidden node.
+
+    The likelihood can then rise for ever as that scale grows and the weights shrink to match, along a curved valley
+    that EM follows very slowly. Learning the covariance instead, and scaling the node afterwards, is the same model.
+    """
+    setters, ones = (
+        [],
+        {key: np.ones(slot.shape) if slot.start is None else slot.start for key, slot in structure.slots.items()},
+    )
+    for name, family in structure.families.items():
+        slot = structure.slots.get(family.key("initial_cov"))
+        if (
+            slot is None
+            or slot.learnt
+            or slot.shape
+            or family.node.links
+            or family.node.internal
+            or name in evidence.seen
+        ):
+            continue
+        changes = transformed(structure, ones, name, 2 * np.eye(family.node.dim)) or {}
+        moved = [
+            structure.slots[key] for key, value in changes.items() if key != slot.key and (value != ones[key]).any()
+        ]
+        if ones[slot.key] > 0 and moved and all(_is_free(structure, own.key) for own in moved):
+            setters.append(slot)
+    return setters
+
+
+def with_learnt(structure: Structure, slots: list[Slot]) -> Structure:
+    freed = {slot.key: replace(slot, free=np.ones(slot.shape, bool)) for slot in slots}
+    return replace(structure, slots={**structure.slots, **freed}) if slots else structure
+
+
+def rescaled(structure: Structure, values: Values, setters: list[Slot]) -> Values:
+    """With each of those covariances back at its fixed value."""
+    for slot in setters:
+        assert slot.start is not None
+        scale = np.sqrt(slot.start / values[slot.key]) * np.eye(structure.nodes[slot.node].dim)
+        changes = transformed(structure, values, slot.node, scale) or {}
+        values = {
+            **values,
+            **{key: np.where(structure.slots[key].free, own, values[key]) for key, own in changes.items()},
+        }
+        values = {**values, slot.key: slot.start}
+    return values

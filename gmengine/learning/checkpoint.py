@@ -1,0 +1,42 @@
+"""A fit's best values so far, in an ordinary model file."""
+
+import numpy as np
+
+from gmengine.errors import Error
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.structure import Slot
+from gmengine.io.files import PathLike, as_path, format_suffix
+from gmengine.io.model_file import load, save
+
+
+class Checkpoint:
+    def __init__(self, path: PathLike, graph: Graph) -> None:
+        self.path, self.graph = as_path(path), graph
+        if format_suffix(self.path) != ".json" or not self.path.parent.is_dir():
+            raise Error(f"checkpoint must be a '.json' file in a folder that exists, not {str(self.path)!r}.")
+
+    def resumed(self) -> Graph | None:
+        """The graph, starting from the saved values. A file that holds anything else is left as it is."""
+        if not self.path.exists():
+            return None
+        ours = structure_of(self.graph)
+        functions = {link.name: link.source for node in ours.nodes.values() for link in node.links if link.source}
+        theirs = structure_of(load(self.path, functions=functions))
+        if ours.slots.keys() != theirs.slots.keys() or not all(
+            _alike(own, theirs.slots[key]) for key, own in ours.slots.items()
+        ):
+            raise Error(
+                f"The checkpoint {str(self.path)!r} holds a fit of another graph. Name another file, or delete it."
+            )
+        return self.graph.with_params({tie: theirs.slots[tie].start for tie in ours.ties})
+
+    def write(self, graph: Graph) -> None:
+        save(graph, self.path)
+
+
+def _alike(ours: Slot, theirs: Slot) -> bool:
+    if (ours.shape, ours.axes, ours.tie) != (theirs.shape, theirs.axes, theirs.tie) or theirs.start is None:
+        return False
+    return np.array_equal(ours.free, theirs.free) and (
+        ours.start is None or bool((ours.start == theirs.start)[~ours.free].all())
+    )

@@ -1,0 +1,113 @@
+"""How many directions in the parameters change the distribution of the data.
+
+Whatever the data, the gradient has no part along a direction that changes nothing, such as a rotation of factors. So
+the rank of the gradients of many small, simulated data sets is that number, for any graph.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from gmengine.data.evidence import Column, Evidence
+from gmengine.graph.structure import Structure, Values
+from gmengine.graph.symmetry import outgoing
+from gmengine.inference.sampler import Sampler
+from gmengine.learning.ascent import REJECTED
+from gmengine.learning.em import Climb
+from gmengine.learning.maximise import Maximiser
+from gmengine.nonlinear.lowering import lower
+from gmengine.planning.methods import Question
+from gmengine.planning.request import Request
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.solvers import solver_for
+
+_MOST_TESTED = 600  # parameters; beyond, or where there is no exact gradient, the common cases are counted by rule
+_SPARE_DATA_SETS = 8
+_ROWS = 60
+_NO_EFFECT = 1e-7
+
+
+def free_entries(structure: Structure) -> int:
+    """Those that constraints leave: a symmetric matrix counts its triangle, and a row of a table one less than its
+    entries that can be above zero."""
+    count = 0
+    for slot in (slots[0] for slots in structure.ties.values()):
+        free = np.tril(slot.free) if slot.form == "full" else slot.free
+        if slot.role in ("probabilities", "rate") and slot.start is not None:
+            free = free & (slot.start > 0)
+        count += int(free.sum()) - (int(free.any(-1).sum()) if slot.role == "probabilities" else 0)
+    return count
+
+
+def identified(evidence: Evidence, maximiser: Maximiser | None, start: Values) -> int:
+    """`start` holds values with nothing special about them: no state is empty, and no variance is near zero."""
+    structure = evidence.structure
+    count = free_entries(structure)
+    if maximiser is not None and 0 < count <= _MOST_TESTED and not structure.source:
+        try:
+            return min(count, _rank_of_gradients(evidence, maximiser, start, count))
+        except REJECTED:
+            pass
+    return count - _known_redundancies(structure.source or structure, evidence)
+
+
+def _rank_of_gradients(evidence: Evidence, maximiser: Maximiser, start: Values, count: int) -> int:
+    structure, random, gradients = evidence.structure, np.random.default_rng(0), []
+    coordinates = maximiser.coordinates({tie: slots[0].free for tie, slots in structure.ties.items()})
+    vector = coordinates.encode(start)
+    vector = vector + 0.05 * random.standard_normal(len(vector)) * np.where(coordinates.roots(), vector, 1.0)
+    values, questions = coordinates.decode(vector, start), dict[Visibility, Question]()
+    for _ in range(count + _SPARE_DATA_SETS):
+        drawn = _simulated(evidence, values, random)
+        visibility = replace(Visibility.of(drawn), rows=_ROWS, sequences=1)
+        question = questions.setdefault(visibility, Question(structure, visibility, Request("exact")))
+        climb = Climb(solver_for(question, question.choice(), drawn), maximiser, values, False)
+        gradients.append(climb.gradient(vector, climb.point) - climb.prior_gradient(vector, values))
+    sizes = np.linalg.svd(np.array(gradients) / (np.linalg.norm(gradients, axis=0) + 1e-3), compute_uv=False)
+    noise = 1e-5 if climb.pinned(climb.point) else _NO_EFFECT  # that gradient is less precise
+    return int((sizes > noise * max(sizes[0], 1.0)).sum())
+
+
+def _simulated(evidence: Evidence, values: Values, random: np.random.Generator) -> Evidence:
+    """Draws in the place of some of the rows, with their inputs and their gaps."""
+    structure = evidence.structure
+    if structure.temporal:
+        sequences = random.integers(evidence.sequences, size=min(evidence.sequences, 3))
+        lengths = np.minimum(evidence.lengths[sequences], _ROWS + 2 * structure.longest_lag)
+        firsts = evidence.starts[sequences] + random.integers(evidence.lengths[sequences] - lengths + 1)
+        rows = np.concatenate([first + np.arange(length) for first, length in zip(firsts, lengths, strict=True)])
+    else:
+        rows, lengths = random.integers(evidence.rows, size=_ROWS), np.array([_ROWS])
+    seen = {name: column.take(rows) for name, column in evidence.seen.items()}
+    inputs = {name: column for name, column in seen.items() if structure.nodes[name].kind == "input"}
+    blank = Evidence(lower(structure, mixtures=False), np.append(0, np.cumsum(lengths)), inputs)
+    flat = (family for family in structure.families.values() if family.opening in ("given", "diffuse"))
+    first_values = {family.name: random.standard_normal((family.longest_lag, family.node.dim)) for family in flat}
+    drawn = Sampler(values, blank, random).draw(first_values)
+    columns = {name: Column(drawn[name].values * ~column.mask(), column.gaps) for name, column in seen.items()}
+    return Evidence(structure, blank.starts, {name: own for name, own in columns.items() if not own.mask().all()})
+
+
+def _known_redundancies(structure: Structure, evidence: Evidence) -> int:
+    """Rotations of hidden Gaussian nodes, and what a bias shares with a one-hot parent or the states of a softmax."""
+    count = 0
+    for name, family in structure.families.items():
+        slots, dim = structure.slots, family.node.dim
+        weights = [slots[key] for key in family.weight_keys]
+        offset = slots.get(family.key("rate" if family.node.kind == "poisson" else "bias"))
+        for parent, slot in zip(family.weighted, weights, strict=True):
+            if slot.wholly_learnt and family.node.discrete:
+                count += math.prod(slot.shape) // dim
+            elif slot.wholly_learnt and structure.nodes[parent.name].discrete and offset and offset.wholly_learnt:
+                count += dim * structure.configurations(set(slot.axes) & set(offset.axes))
+        readers = list(outgoing(structure, name))
+        if family.node.kind == "gaussian" and name not in evidence.seen and readers:
+            noise = slots[family.key("noise")]
+            if all(slot.wholly_learnt for slot in readers + weights) and (
+                noise.form == "spherical" or (noise.form == "full" and noise.wholly_learnt)
+            ):
+                shared = set.intersection(*(set(slot.axes) for slot in readers)) if not family.reads else set()
+                is_scaled = not noise.learnt or family.opening == "values" or noise.form == "spherical"
+                count += (dim * (dim - 1) // 2 if is_scaled else dim * dim) * structure.configurations(shared)
+    return count

@@ -1,0 +1,54 @@
+"""Incremental EM (Neal and Hinton): an M step after each block's E step, on every block's latest statistics."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gmengine.data.evidence import Evidence
+from gmengine.errors import Error
+from gmengine.graph.structure import Values
+from gmengine.inference.solution import Goal, Solver
+from gmengine.inference.statistics import Statistics
+from gmengine.learning.em import Climb, Point
+from gmengine.learning.maximise import Maximiser
+
+
+def blocks_of(evidence: Evidence, count: int) -> list[Evidence]:
+    """Independent rows are dealt out in turn; otherwise whole sequences are."""
+    temporal = evidence.structure.temporal
+    units = evidence if temporal else replace(evidence, starts=np.arange(evidence.rows + 1))
+    if units.sequences < count:
+        raise Error(
+            f"blocks={count} needs as many independent {'sequences' if temporal else 'rows'}, and the data have "
+            f"{units.sequences}. Use fewer blocks, or gm.OnlineFit for one long sequence."
+        )
+    blocks = [units.sequences_at(np.arange(first, units.sequences, count)) for first in range(count)]
+    return blocks if temporal else [replace(block, starts=np.array([0, block.rows])) for block in blocks]
+
+
+class IncrementalClimb(Climb):
+    """An iteration is one pass over the blocks."""
+
+    def __init__(
+        self, solver: Solver, maximiser: Maximiser, start: Values, accelerate: bool, blocks: list[Solver]
+    ) -> None:
+        super().__init__(solver, maximiser, start, accelerate=False)
+        self.blocks = blocks
+        self.gathered = [(start, block.run(start, Goal.STATISTICS).statistics()) for block in blocks]
+
+    def iteration(self) -> Point:
+        values = self.point.values
+        for number, block in enumerate(self.blocks):
+            total = Statistics()
+            self.gathered[number] = values, block.run(values, Goal.STATISTICS).statistics()
+            for old, statistics in self.gathered:
+                total.include(self.maximiser.moved(statistics, old, values), 1.0)
+            values = self.maximise(Point(values, 0.0, total, None))
+        self.e_steps += 1
+        new = self.expect(values, None)
+        if new.objective >= self.point.objective:
+            return new
+        # What never falls is the free energy. Should the likelihood do so, take a batch step, and start afresh there.
+        new = self.expect(self.maximise(self.point), None)
+        self.gathered = [(new.values, block.run(new.values, Goal.STATISTICS).statistics()) for block in self.blocks]
+        return new

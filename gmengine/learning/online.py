@@ -1,0 +1,143 @@
+"""Online EM (Cappé and Moulines): a running average of the statistics, and an M step after each batch of rows."""
+
+import warnings
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.data.entries import to_labels
+from gmengine.data.evidence import Column, Evidence
+from gmengine.data.reading import read_evidence
+from gmengine.errors import Error, FitWarning
+from gmengine.graph.graph import Graph, structure_of, with_columns
+from gmengine.graph.nodes import Ref, is_whole
+from gmengine.inference.solution import Goal
+from gmengine.inference.statistics import Statistics
+from gmengine.learning.fit import fit
+from gmengine.learning.maximise import Maximiser
+from gmengine.learning.scales import data_scales, node_spreads, variance_floors
+from gmengine.nonlinear.lowering import lower, lowered
+from gmengine.planning.request import Request
+from gmengine.queries.stream import Stream
+
+_KEPT_BATCHES = 50  # of the cases that Poisson and softmax nodes keep in place of sums
+_FIRST_BATCHES = 5  # are gathered before a start is chosen
+
+
+class OnlineFit:
+    """Learns from a stream, in constant memory. `graph` holds the values so far.
+
+    Rows are gathered into batches of at least `batch`. Batch n moves the statistics `n ** -forgetting` of the way to
+    its own: 1 averages all batches alike, and less forgets the early, poorer ones sooner.
+    """
+
+    def __init__(
+        self, graph: Graph, *, batch: int = 100, forgetting: float = 0.7, method: str = "auto", seed: int | None = 0
+    ) -> None:
+        if not is_whole(batch) or batch < 1:
+            raise Error(f"batch must be a whole number of rows, at least 1, not {batch!r}.")
+        if not isinstance(forgetting, int | float) or not 0.5 < forgetting <= 1:
+            raise Error(f"forgetting must be above 0.5 and at most 1, not {forgetting!r}.")
+        self.graph, self.rows, self.log_likelihood = graph, 0, 0.0  # of the batches so far, each before it was learnt
+        self._batch, self._forgetting = batch, forgetting
+        self._stream, self._waiting = Stream({}, Request(method, seed)), list[Evidence]()
+        self._maximiser: Maximiser | None = None
+        self._average, self._batches, self._seen = Statistics(), 0, 0.0
+        self._has_starts = all(slots[0].start is not None for slots in structure_of(graph).ties.values())
+
+    def update(self, rows: Any, *, new_sequence: bool = False) -> "OnlineFit":
+        """Take one row or many. They continue the sequence so far, unless they begin a `new_sequence`."""
+        evidence = read_evidence(structure_of(self.graph), rows, copy=True)
+        if evidence.sequences > 1:
+            raise Error("OnlineFit.update takes rows of one sequence. Pass each in turn, with new_sequence=True.")
+        self.graph = with_columns(self.graph, evidence.columns) if self._maximiser is None else self.graph
+        if new_sequence and evidence.structure.temporal and (self._waiting or self._maximiser):
+            self._waiting.append(replace(evidence, ids=("new",)))
+        else:
+            self._waiting.append(evidence)
+        self.rows += evidence.rows
+        needed = self._batch * (1 if self._maximiser or self._has_starts else _FIRST_BATCHES)
+        return self.flush() if sum(own.rows for own in self._waiting) >= needed else self
+
+    def flush(self) -> "OnlineFit":
+        """Learn from the rows that are waiting for a full batch."""
+        if not self._waiting:
+            return self
+        runs: list[list[Evidence]] = []
+        for own in self._waiting:
+            runs += [[]] if own.ids or not runs else []
+            runs[-1].append(own)
+        if self._maximiser is None:
+            self._begin(runs)
+        assert self._maximiser is not None
+        stream, statistics, total = self._stream, Statistics(), 0.0
+        for run in runs:
+            stream = Stream(stream.values, stream.request) if run[0].ids else stream
+            evidence = stream.attach(replace(lowered(_joined(run)), structure=self._maximiser.structure))
+            solution = stream.solve(evidence, evidence.structure.remembered, Goal.STATISTICS)[0]
+            if solution.cost is not None:
+                raise Error(
+                    "OnlineFit needs data that have a density. Give the observed nodes some noise, or use gm.fit."
+                )
+            statistics.include(solution.statistics(), 1.0)
+            stream, total = stream.after(solution, evidence), total + solution.objective
+        self._learn(stream, statistics, sum(own.rows for own in self._waiting))
+        self.log_likelihood, self._waiting = self.log_likelihood + total, []
+        return self
+
+    def _begin(self, runs: list[list[Evidence]]) -> None:
+        """Without complete starts, the first rows get a short fit of their own."""
+        sequences = [_joined(run) for run in runs]
+        if not self._has_starts:
+            with warnings.catch_warnings(action="ignore", category=FitWarning):
+                request = self._stream.request
+                self.graph = fit(
+                    self.graph,
+                    [_as_data(own) for own in sequences],
+                    max_iter=10,
+                    method=request.method,
+                    seed=request.seed,
+                ).graph
+        structure = lower(structure_of(self.graph))
+        values, scales = structure.values(), data_scales(_joined(sequences))
+        self._maximiser = Maximiser(
+            structure, node_spreads(structure, scales, values), variance_floors(structure, scales, values)
+        )
+        self._stream = replace(self._stream, values=values)
+
+    def _learn(self, stream: Stream, statistics: Statistics, rows: int) -> None:
+        """The statistics are kept on the scale of all the rows so far, so that priors weigh what they should."""
+        assert self._maximiser is not None
+        maximiser, old, average, seen = self._maximiser, stream.values, Statistics(), self._seen + rows
+        step = min(1.0, (rows / seen) * (self._batches + 1) ** (1 - self._forgetting))
+        average.include(self._average, (1 - step) * seen / max(self._seen, 1.0))
+        average.include(statistics, step * seen / rows)
+        del average.loglinear[: -_KEPT_BATCHES * max(len(statistics.loglinear), 1)], average.pasts[:-_KEPT_BATCHES]
+        new = dict(maximiser.step(old, average, {}))
+        for slot in (
+            slot
+            for slot in maximiser.structure.slots.values()
+            if slot.learnt and slot.role in ("probabilities", "rate")
+        ):
+            # What has not happened yet must stay possible.
+            new[slot.key] = np.where(
+                slot.free, new[slot.key] + (old[slot.key] - new[slot.key]) / (1 + seen), new[slot.key]
+            )
+        self._average, self._stream = maximiser.moved(average, old, new), replace(stream, values=new)
+        self._batches, self._seen = self._batches + 1, seen
+        self.graph = self.graph.with_params({tie: new[tie] for tie in maximiser.structure.ties})
+
+
+def _joined(parts: list[Evidence]) -> Evidence:
+    names = dict.fromkeys(name for part in parts for name in part.seen)
+    seen = {name: Column.joined([part.column(Ref(name)) for part in parts]) for name in names}
+    return Evidence(parts[0].structure, np.array([0, sum(part.rows for part in parts)]), seen)
+
+
+def _as_data(evidence: Evidence) -> dict[str, Any]:
+    nodes = evidence.structure.nodes
+    return {
+        name: np.ma.masked_array(to_labels(nodes[name], own.values) if nodes[name].discrete else own.values, own.mask())
+        for name, own in evidence.seen.items()
+    }

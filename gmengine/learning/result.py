@@ -1,0 +1,152 @@
+"""What `fit` returns."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from gmengine.arrays import Array, Mask
+from gmengine.data.evidence import Evidence
+from gmengine.errors import Error
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.structure import Values
+from gmengine.inference.solution import Goal
+from gmengine.learning.coordinates import Coordinates
+from gmengine.learning.em import Climb
+from gmengine.learning.identification import free_entries, identified
+from gmengine.learning.maximise import Maximiser
+from gmengine.learning.scales import data_scales, node_spreads
+from gmengine.learning.uncertainty import Uncertainty, uncertainty
+from gmengine.nonlinear.unmixing import Unmixing
+from gmengine.planning.methods import Question
+from gmengine.planning.request import Request
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.solvers import solver_for
+from gmengine.views.summary import Summary, summarise
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    graph: Graph  # with the learnt values
+    log_likelihood: float | None  # without the priors; under an approximate method, its figure for it, if any
+    cost: float | None  # the summed squared error, where zero noise leaves no likelihood
+    history: Array  # the objective at the start of the winning run, and after each of its iterations
+    converged: bool
+    n_rows: int  # those that add to the likelihood; with weights, their total weight
+    warnings: tuple[str, ...]
+    exact: bool
+    method: str
+    reason: str  # why by that method
+    e_steps: int  # in all runs together
+    _evidence: Evidence = field(repr=False)
+    _request: Request = field(repr=False)
+    _start: Values | None = field(repr=False)  # of the first run, where the objective has an exact gradient
+
+    def __repr__(self) -> str:
+        facts = [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6f}"]
+        facts += [] if self.cost is None else [f"cost {self.cost:.6g}"]
+        facts += [] if self.exact else [f"approximate ({self.method})"]
+        facts.append(f"{'converged' if self.converged else 'not converged'} after {len(self.history) - 1} iterations")
+        return f"<Fit to {self.n_rows} rows: {', '.join(facts)}>"
+
+    @cached_property
+    def n_parameters(self) -> int:
+        """Those that are learnt, less the directions that change nothing, such as a rotation of factors."""
+        start = self._start
+        return identified(self._evidence, None if start is None else self._maximiser(start), start or {})
+
+    @property
+    def aic(self) -> float | None:
+        return None if self.log_likelihood is None else 2 * self.n_parameters - 2 * self.log_likelihood
+
+    @property
+    def bic(self) -> float | None:
+        return (
+            None
+            if self.log_likelihood is None
+            else float(np.log(self.n_rows) * self.n_parameters - 2 * self.log_likelihood)
+        )
+
+    def standard_errors(self) -> dict[str, Array]:
+        """With the keys and shapes of `graph.params`. A fixed entry has 0. One that is `unidentified` or
+        `on_boundary` has NaN."""
+        return {key: np.array(errors) for key, errors in self._uncertainty.errors.items() if key in self.graph.params}
+
+    @property
+    def unidentified(self) -> dict[str, Mask]:
+        """For the parameters that have any, the entries that can move with no effect on the likelihood."""
+        return {key: mask for key, mask in self._uncertainty.unidentified.items() if mask.any()}
+
+    @property
+    def on_boundary(self) -> dict[str, Mask]:
+        """Likewise, the variances, rates and probabilities that have gone to zero."""
+        return {key: mask for key, mask in self._uncertainty.on_boundary.items() if mask.any()}
+
+    def summary(self, level: float = 0.95) -> Summary:
+        """The estimates with their standard errors and intervals, as a table that prints."""
+        if not 0 < level < 1:
+            raise Error(f"level must be between 0 and 1, not {level!r}.")
+        facts = {
+            "Rows": self.n_rows, "Parameters": self.n_parameters, "Log-likelihood": self.log_likelihood,
+            "Cost": self.cost, "AIC": self.aic, "BIC": self.bic, "Method": self.method,
+            "Iterations": len(self.history) - 1, "Converged": self.converged,
+        }  # fmt: skip
+        structure, notes = structure_of(self.graph), [*self.warnings, *[self.reason] * (not self.exact)]
+        try:
+            own = self._uncertainty
+        except Error as error:
+            return summarise(structure, facts, None, {}, level, [*notes, str(error)])
+        marks = {"not identified": own.unidentified, "on a boundary": own.on_boundary}
+        return summarise(structure, facts, own.errors, marks, level, notes)
+
+    def _maximiser(self, values: Values) -> Maximiser:
+        structure = self._evidence.structure
+        spreads = node_spreads(structure, data_scales(self._evidence), values)
+        floors = {
+            tie: np.full(structure.nodes[slots[0].node].dim, 1e-300)
+            for tie, slots in structure.ties.items()
+            if slots[0].form
+        }
+        return Maximiser(structure, spreads, floors)
+
+    @cached_property
+    def _uncertainty(self) -> Uncertainty:
+        evidence, structure = self._evidence, self._evidence.structure
+        if self.cost is not None or (self._start is None and not structure.nonlinear):
+            cause = (
+                "zero noise leaves no likelihood"
+                if self.cost is not None
+                else "this fit did not maximise one with an exact gradient"
+            )
+            raise Error(f"Standard errors come from the curvature of the likelihood, and {cause}.")
+        values = {
+            **structure.known_values(),
+            **{key: own for key, own in self.graph.params.items() if structure.slots[key].learnt},
+        }
+        question = Question(structure, Visibility.of(evidence), self._request, learning=True)
+        solver, maximiser = solver_for(question, question.choice(), evidence), self._maximiser(values)
+        entries = {tie: slots[0].free for tie, slots in structure.ties.items()}
+        coordinates: Coordinates = maximiser.coordinates(entries)
+        climb = None if isinstance(solver, Unmixing) else Climb(solver, maximiser, values, False)
+
+        def gradient(vector: Array) -> Array:
+            own = coordinates.decode(vector, values)
+            if isinstance(solver, Unmixing):
+                return coordinates.pull(vector, own, solver.run(own, Goal.LIKELIHOOD).gradient())
+            assert climb is not None
+            return climb.gradient(vector, climb.expect(own, None))
+
+        has_priors = any(slots[0].prior for slots in structure.ties.values())
+        redundant = 0 if has_priors else free_entries(structure) - self.n_parameters
+        return uncertainty(structure, coordinates, values, gradient, redundant)
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What `fit` passes to its callback after each iteration."""
+
+    start: int  # which start is running, from 0
+    starts: int  # how many are planned so far
+    iteration: int
+    max_iter: int
+    log_likelihood: float  # the objective, as in `Fit.history`

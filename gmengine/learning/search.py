@@ -1,0 +1,251 @@
+"""The search for the best optimum: starts of several kinds are raced, and the winner is then perturbed and raced again.
+
+How long it goes on depends on the plan's cost and on what it finds, never on the clock, so a seed fixes the result.
+"""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import islice
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.errors import Error
+from gmengine.graph.structure import Slot, Values
+from gmengine.inference.engine import Engine
+from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.learning.ascent import REJECTED
+from gmengine.learning.canonical import with_learnt
+from gmengine.learning.cascade import simpler
+from gmengine.learning.checks import check_bounded, collapsed, on_floor
+from gmengine.learning.em import Climb
+from gmengine.learning.guesses import Hints
+from gmengine.learning.maximise import Maximiser
+from gmengine.learning.moves import moves
+from gmengine.learning.scales import data_scales, node_spreads, variance_floors
+from gmengine.learning.starts import choose_start
+from gmengine.planning.cost import estimate
+from gmengine.planning.methods import Question
+from gmengine.planning.request import Request
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.solvers import solver_for
+
+_HEAT = 8  # starts that race together
+_FIRST_LAP, _SECOND_LAP = 4, 40  # iterations: for all of a heat, and then for its better half
+_LAP_TOLERANCE = 1e-6
+_SAME_OPTIMUM = 0.02  # nats
+_WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
+_CALL = 6e5
+_QUIET_HEATS = 3  # with nothing better, and it stops
+_ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
+_LOWEST_SCALE = 1e-6  # of a covariance that is learnt only to set a node's scale
+
+
+@dataclass(frozen=True)
+class Limits:
+    iterations: int
+    tol: float
+    restarts: int | str
+    accelerate: bool
+    seed: int | None
+
+
+class Search:
+    def __init__(
+        self,
+        solver: Solver,
+        given: Evidence,
+        limits: Limits,
+        setters: list[Slot],
+        report: Callable[[int, int, Climb], None],
+        climb_type: Callable[..., Climb] = Climb,
+    ) -> None:
+        """`given` is the evidence before any compression. The `setters` are learnt although they are fixed."""
+        self.solver, self.given, self.limits, self.setters = solver, given, limits, setters
+        self._report, self._climb_type = report, climb_type
+        self.structure, self.random = solver.plan.structure, np.random.default_rng(limits.seed)
+        self.scales, self.climbs = data_scales(solver.evidence), list[Climb]()
+        hidden = [self.structure.nodes[name] for name in self.structure.ordered(solver.plan.hidden)]
+        self.states = [node.name for node in hidden if node.discrete and not node.internal and not node.observed]
+        self.has_states = any(node.discrete for node in hidden)
+        self.all_started = all(slots[0].start is not None for slots in self.structure.ties.values())
+        self.planned, self._collapsed = 1, dict[tuple[int, int], bool]()
+
+    @property
+    def least_gain(self) -> float:
+        return self.limits.tol * self._unit
+
+    @cached_property
+    def _rows(self) -> float:
+        return self.given.informative_weight()
+
+    @property
+    def _unit(self) -> float:
+        return self._rows * self.solver.cost_unit
+
+    @property
+    def e_steps(self) -> int:
+        return sum(climb.e_steps for climb in self.climbs)
+
+    def best(self) -> Climb:
+        return max(self.climbs, key=self._merit)
+
+    def run(self) -> None:
+        restarts = self.limits.restarts
+        if not isinstance(restarts, str) or self.all_started or not self.limits.iterations:
+            self.planned = 1 if isinstance(restarts, str) else max(int(restarts), 1)
+            for first in range(0, self.planned, _HEAT):
+                self._race([self._fresh(attempt) for attempt in range(first, min(first + _HEAT, self.planned))])
+        elif self.states:
+            self._among_states()
+        else:
+            self._among_gaussians()
+        for climb in sorted(self.climbs, key=self._merit, reverse=True)[
+            :3
+        ]:  # should the best collapse, the next goes on
+            self._advance(climb, self.limits.iterations, self.least_gain)
+            if self._merit(climb)[0]:
+                break
+
+    def _among_gaussians(self) -> None:
+        """Independent rows with a quick first fit have one optimum, as a rule. Anything else gets more starts."""
+        first, hidden = self._fresh(0), self.solver.plan.hidden - self.given.seen.keys()
+        self._advance(first, _SECOND_LAP, self._lap_gain)
+        easy = (
+            not self.structure.temporal
+            and len(first.history) <= 8
+            and not self.structure.source
+            and not on_floor(first)
+        )
+        if hidden and not (easy or self.solver.limited):
+            self.planned = int(
+                np.clip(self._affordable / max(3 * first.e_steps, 200), 1 + (not self.solver.is_iterative), _HEAT)
+            )
+            self._race([self._fresh(attempt) for attempt in range(1, self.planned)])
+
+    def _among_states(self) -> None:
+        size = int(np.clip(self._affordable / 60, 4, _HEAT))
+        quiet, attempt, untried, height = 0, 0, iter(list[Hints]()), (False, -np.inf)
+        while quiet < _QUIET_HEATS and (attempt == 0 or self.e_steps < self._affordable):
+            self.planned = len(self.climbs) + size
+            heat = [self._moved(hints) for hints in islice(untried, size // 2 + 1)]
+            fresh = range(attempt, attempt + size - len(heat))
+            self._race([*(climb for climb in heat if climb), *map(self._fresh, fresh)])
+            attempt, quiet, best = fresh.stop, quiet + 1, self.best()
+            if self._merit(best) > (height[0], height[1] + self._same):
+                quiet, untried = 0, self._moves_from(best)
+            height = self._merit(best)
+            if sum(climb.history[-1] > height[1] - self._same for climb in self.climbs) > 0.7 * len(self.climbs):
+                break  # nearly every start ends there
+
+    @cached_property
+    def _affordable(self) -> float:
+        """How many E steps."""
+        plan, solver = self.solver.plan, self.solver
+        operations = 2e4 if solver.is_iterative else estimate(plan).operations * (10 if plan.growing_mixture else 1)
+        return _WORK / (
+            _CALL * (1 + len(plan.families) / 4) * (10 if solver.is_iterative else 1)
+            + operations * solver.evidence.rows
+        )
+
+    @property
+    def _lap_gain(self) -> float:
+        return max(self.least_gain, _LAP_TOLERANCE * self._unit)
+
+    @property
+    def _same(self) -> float:
+        return max(_SAME_OPTIMUM * self.solver.cost_unit, 10 * self._lap_gain)
+
+    def _race(self, heat: list[Climb]) -> None:
+        if self.planned == 1:
+            return
+        for climb in heat:
+            self._advance(climb, _FIRST_LAP * (1 if self.limits.accelerate else 3), self._lap_gain)
+        for climb in sorted(heat, key=self._merit, reverse=True)[: (len(heat) + 1) // 2 + (not self.states)]:
+            self._advance(climb, _SECOND_LAP, self._lap_gain)
+
+    def _advance(self, climb: Climb, iterations: int, least_gain: float) -> None:
+        number = self.climbs.index(climb)
+        climb.advance(
+            min(iterations, self.limits.iterations), least_gain, lambda own: self._report(number, self.planned, own)
+        )
+
+    def _merit(self, climb: Climb) -> tuple[bool, float]:
+        """A collapsed variance buys any likelihood at all, so it never wins on that."""
+        key = id(climb), len(climb.history)
+        if key not in self._collapsed:
+            self._collapsed[key] = bool(collapsed(climb))
+        return not self._collapsed[key], climb.history[-1]
+
+    def _fresh(self, attempt: int) -> Climb:
+        """The first kinds are the most dependable. The user's own starts make the first, where they are complete."""
+        hints = Hints(attempt)
+        if (attempt == 2 or (attempt == 0 and self.structure.source)) and not (self.all_started and not attempt):
+            hints = replace(hints, values=self._from_simpler)
+        start = self._start(hints, keep_starts=not (self.all_started and attempt))
+        return self._climb(start, anneal=attempt % _HEAT == 5)
+
+    def _moved(self, hints: Hints) -> Climb | None:
+        with suppress(*REJECTED):
+            return self._climb(self._start(hints, keep_starts=False), anneal=False)
+        return None
+
+    def _start(self, hints: Hints, keep_starts: bool) -> Values:
+        evidence = self.given if self.has_states or hints.values else self.solver.evidence
+        return choose_start(evidence, self.scales, self.random, hints, keep_starts)
+
+    def _climb(self, start: Values, anneal: bool) -> Climb:
+        solver, structure = self.solver, with_learnt(self.structure, self.setters)
+        floors = variance_floors(self.structure, self.scales, start) | {
+            s.key: _LOWEST_SCALE * np.ravel(start[s.key]) for s in self.setters
+        }
+        maximiser = Maximiser(structure, node_spreads(structure, self.scales, start), floors)
+        if not self.climbs:
+            self.first_start = start
+            check_bounded(solver, start)
+            solver.settle(start)
+        if anneal and isinstance(solver, Engine) and self.states:
+            with suppress(*REJECTED):
+                for heat in _ANNEALING:
+                    start = maximiser.step(start, solver.heated(start, heat).statistics(), {})
+        self.climbs.append(self._climb_type(solver, maximiser, start, self.limits.accelerate))
+        return self.climbs[-1]
+
+    def _moves_from(self, climb: Climb) -> Iterator[Hints]:
+        if not (guesses := self._guesses(self.given, climb.point.values)):
+            return
+        probabilities = {name: guesses[name] for name in self.states if name in guesses}
+        for number, move in enumerate(moves(probabilities, self.random)):
+            yield Hints(number, guesses, move)
+
+    @cached_property
+    def _from_simpler(self) -> Mapping[str, Array]:
+        structure = simpler(self.structure)
+        if structure is None:
+            return {}
+        evidence, limits = (
+            replace(self.given, structure=structure),
+            Limits(_SECOND_LAP, _LAP_TOLERANCE, 2, True, self.limits.seed),
+        )
+        with suppress(*REJECTED):
+            question = Question(structure, Visibility.of(evidence), Request(seed=limits.seed), learning=True)
+            search = Search(solver_for(question, question.choice(), evidence), evidence, limits, [], lambda *_: None)
+            search.run()
+            return self._guesses(evidence, search.best().point.values)
+        return {}
+
+    def _guesses(self, evidence: Evidence, values: Values) -> dict[str, Array]:
+        """Each hidden node's posterior probabilities or mean."""
+        structure = evidence.structure
+        question = Question(structure, Visibility.of(evidence), Request(seed=self.limits.seed), marginals=True)
+        try:
+            solution: Solution = solver_for(question, question.choice(), evidence).run(values, Goal.SMOOTH)
+        except Error:
+            return {}
+        nodes = (structure.nodes[name] for name in solution.plan.hidden if not structure.nodes[name].observed)
+        return {
+            n.name: solution.probabilities(n.name) if n.discrete else solution.moments(n.name, "mean")[0] for n in nodes
+        }

@@ -1,0 +1,106 @@
+"""Standard errors from the observed information, which is found by differences of the exact gradient."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.arrays import Array, Mask, symmetric
+from gmengine.errors import TooLargeError
+from gmengine.graph.structure import Structure, Values
+from gmengine.learning.ascent import REJECTED
+from gmengine.learning.coordinates import Coordinates
+
+MAX_UNCERTAIN_PARAMETERS = 3000
+_DIFFERENCE = 1e-4
+_FLAT = 1e-7  # curvature, on the scale of correlations
+_TOUCHED = 2e-3  # an entry is not identified if flat directions move it this much, beside all directions together
+
+
+@dataclass(frozen=True)
+class Uncertainty:
+    """By key, in the shapes of the parameters."""
+
+    errors: dict[str, Array]  # 0 where an entry is fixed; NaN where it is not identified or is on a boundary
+    unidentified: dict[str, Mask]
+    on_boundary: dict[str, Mask]
+
+
+def uncertainty(
+    structure: Structure, coordinates: Coordinates, values: Values, gradient: Callable[[Array], Array], redundant: int
+) -> Uncertainty:
+    """`redundant` directions are known to change nothing."""
+    vector = coordinates.encode(values)
+    if len(vector) > MAX_UNCERTAIN_PARAMETERS:
+        raise TooLargeError(
+            f"Standard errors are for up to {MAX_UNCERTAIN_PARAMETERS:,} parameters, not {len(vector):,}."
+        )
+    roots, logs = coordinates.roots(), coordinates.logarithms()
+    moving = np.flatnonzero(~coordinates.anchors(vector) & ~(roots & (vector == 0)))
+    information, slopes, blocked = (
+        np.zeros((len(moving),) * 2),
+        np.zeros((len(moving), _flat(structure, values).size)),
+        [],
+    )
+    for row, place in enumerate(moving):
+        step = _DIFFERENCE * (min(1.0, max(10 * vector[place], 1e-3)) if roots[place] else 1.0)
+        for _ in range(3):
+            move = step * (np.arange(len(vector)) == place)
+            try:
+                information[row] = (gradient(vector - move) - gradient(vector + move))[moving] / (2 * step)
+                ends = [_flat(structure, coordinates.decode(vector + sign * move, values)) for sign in (1, -1)]
+                slopes[row] = (ends[0] - ends[1]) / (2 * step)
+            except REJECTED:
+                step /= 30
+                continue
+            if abs(information[row, row]) * step**2 < 1e-3:  # else the step was not small beside the error
+                break
+            step = 3e-3 / np.sqrt(abs(information[row, row]))
+        blocked.append(not information[row].any() and step < _DIFFERENCE / 1000)
+    curvature = np.abs(np.diagonal(information))
+    # At a boundary, a square root is zero to within its error, and a log variance no longer matters.
+    edge = (roots[moving] & (vector[moving] ** 2 * curvature < 1e-3) & (curvature > 1e-9)) | np.array(blocked, bool)
+    edge |= logs[moving] & (curvature < 1e-3) & (vector[moving] < -3)
+    scale = np.where(curvature > 1e-9, curvature, 1.0)[~edge] ** -0.5
+    sizes, directions = np.linalg.eigh(symmetric(information[~edge][:, ~edge]) * np.outer(scale, scale))
+    flat = sizes < _FLAT
+    flat[np.argsort(np.abs(sizes))[:redundant]] |= np.abs(sizes)[np.argsort(np.abs(sizes))[:redundant]] < 1e-3
+    effects = directions.T @ (slopes[~edge] * scale[:, None])
+    errors = np.sqrt((effects[~flat] ** 2 / sizes[~flat, None]).sum(0))
+    unidentified = np.linalg.norm(effects[flat], axis=0) > _TOUCHED * np.linalg.norm(effects, axis=0)
+    on_boundary = _by_key(structure, _at_edge(structure, coordinates, values, moving[edge]))
+    result = Uncertainty(_by_key(structure, errors), _by_key(structure, unidentified), on_boundary)
+    for key, slot in structure.slots.items():
+        result.unidentified[key] = result.unidentified[key] & slot.free & ~on_boundary[key]
+        result.errors[key] = np.where(
+            result.unidentified[key] | on_boundary[key], np.nan, result.errors[key] * slot.free
+        )
+    return result
+
+
+def _at_edge(structure: Structure, coordinates: Coordinates, values: Values, places: Array) -> Mask:
+    masks = coordinates.entries_at(places)
+    for tie, mask in masks.items():
+        slot = structure.slots[tie]
+        if slot.role in ("probabilities", "rate"):
+            mask |= slot.free & (values[tie] == 0)
+        if slot.role == "probabilities":  # the one entry that is left is on the boundary too
+            mask |= slot.free & (mask.any(-1) & ((slot.free & ~mask).sum(-1) == 1))[..., None]
+        elif slot.form == "full":  # a singular matrix, as a whole
+            mask |= slot.free & mask.any((-1, -2), keepdims=True)
+    return _flat(
+        structure, {key: masks.get(slot.tie, np.zeros(slot.shape, bool)) for key, slot in structure.slots.items()}
+    )
+
+
+def _flat(structure: Structure, values: Values) -> Array:
+    return np.concatenate([np.ravel(values[tie]) for tie in structure.ties] or [np.zeros(0)])
+
+
+def _by_key(structure: Structure, flat: Array) -> dict[str, Array]:
+    ends = np.cumsum([np.prod(slots[0].shape, dtype=int) for slots in structure.ties.values()], dtype=int)
+    by_tie = dict(zip(structure.ties, np.split(flat, ends[:-1]), strict=False))
+    return {
+        key: by_tie[slot.tie].reshape(slot.shape) if slot.learnt else np.zeros(slot.shape, flat.dtype)
+        for key, slot in structure.slots.items()
+    }

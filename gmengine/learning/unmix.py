@@ -1,0 +1,143 @@
+"""Maximum likelihood for the weights that unmix independent sources.
+
+Each step is relative, sources ← (I + E) sources + e, so it does not depend on how they were mixed. The steps are
+L-BFGS, preconditioned by the curvature that independent sources would have (Ablin, Cardoso and Gramfort), or else
+the covariant gradient rule, E ∝ I - pull(x) x'.
+"""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.graph.links import AUTO, HEAVY, LIGHT, Link
+from gmengine.nonlinear.sources import Source, Terms
+from gmengine.nonlinear.unmixing import Sources
+
+_MEMORY = 12
+_LEAST_CURVATURE = 1e-2
+_CHOOSING_ITERATIONS = 60  # after these the tails stay as they are, so that they cannot swap for ever
+
+
+@dataclass(frozen=True)
+class _Point:
+    unmixing: Array  # (sources, sources + 1), on the data with a row of ones below
+    values: Array  # (sources + 1, rows)  the sources, with that row
+    terms: Terms
+    height: float  # the log-likelihood of a row
+
+
+class Unmixer:
+    """`white` is `(sources, rows)`, with about unit covariance. `weights` sum to 1."""
+
+    def __init__(
+        self, white: Array, weights: Array, sources: Sources, start: Array, moves_bias: bool, accelerate: bool = True
+    ) -> None:
+        self.data, self.weights = np.vstack([white, np.ones(white.shape[1])]), weights
+        self.moves_bias, self.accelerate, self.sources = moves_bias, accelerate, sources
+        self.adaptive = [number for number, source in enumerate(sources.each) if source.link.name == AUTO]
+        self.is_smoothed = not all(source.is_regular for source in sources.each)
+        self.point, self.heights = self._at(start), list[float]()
+        self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
+
+    def run(self, iterations: int, least_gain: float, report: Callable[[], None] = lambda: None) -> bool:
+        """Whether it has converged. A new choice of tails is a new model, so `heights` start again there."""
+        self.heights, gradient, length = [self.point.height], self._gradient(), 0.5
+        for iteration in range(iterations):
+            if self.adaptive and iteration < _CHOOSING_ITERATIONS and self._choose_tails():
+                self.heights, gradient = [self.point.height], self._gradient()
+            direction = self._direction(gradient) if self.accelerate else gradient
+            found = self._search(direction, 1.0 if self.accelerate else 1.5 * length, gradient)
+            if found is None and self._pairs:
+                self._pairs.clear()
+                found = self._search(direction := self._direction(gradient), 1.0, gradient)
+            if found is None:
+                return True
+            (self.point, length), before = found, gradient
+            gradient = self._gradient()
+            if np.vdot(direction, before - gradient) > 0 and self.accelerate:
+                self._pairs.append((length * direction, before - gradient))
+            self.heights.append(self.point.height)
+            report()
+            if len(self.heights) > 3 and self.heights[-1] - self.heights[-3] < least_gain:
+                return True
+        return False
+
+    def _at(self, unmixing: Array) -> _Point:
+        values = np.empty_like(self.data)
+        np.matmul(unmixing, self.data, out=values[:-1])
+        values[-1] = 1.0
+        terms = self.sources.terms(
+            values[:-1], lambda own, x: own.terms(x) if own.is_regular else own.smoothed_terms(x)
+        )
+        return _Point(
+            unmixing, values, terms, float((terms[0] @ self.weights).sum() + np.linalg.slogdet(unmixing[:, :-1])[1])
+        )
+
+    def _gradient(self) -> Array:
+        gradient = np.eye(*self.point.unmixing.shape) - (self.point.terms[1] * self.weights) @ self.point.values.T
+        gradient[:, -1] *= self.moves_bias
+        return gradient
+
+    def _direction(self, gradient: Array) -> Array:
+        direction, shares = gradient, []
+        for move, change in reversed(self._pairs):
+            shares.append(np.vdot(move, direction) / np.vdot(move, change))
+            direction = direction - shares[-1] * change
+        direction = self._preconditioned(direction)
+        for (move, change), share in zip(self._pairs, reversed(shares), strict=True):
+            direction = direction + (share - np.vdot(change, direction) / np.vdot(move, change)) * move
+        return direction
+
+    def _preconditioned(self, gradient: Array) -> Array:
+        """E[i, j] is coupled to E[j, i] alone, by the 2 × 2 block [[h[i, j], 1], [1, h[j, i]]]."""
+        bends = (self.point.terms[2] * self.weights) @ (self.point.values**2).T
+        own, square = bends[:, :-1], gradient[:, :-1]
+        lowest = (own + own.T - np.sqrt((own - own.T) ** 2 + 4)) / 2
+        lifted = own + np.maximum(_LEAST_CURVATURE - lowest, 0.0)
+        step = (lifted.T * square - square.T) / (lifted * lifted.T - 1)
+        np.fill_diagonal(step, np.diagonal(square) / (np.diagonal(own) + 1))
+        return np.column_stack([step, gradient[:, -1] / np.maximum(bends[:, -1], _LEAST_CURVATURE)])
+
+    def _search(self, direction: Array, length: float, gradient: Array) -> tuple[_Point, float] | None:
+        unmixing, promise = self.point.unmixing, np.vdot(gradient, direction)
+        change = direction[:, :-1] @ unmixing
+        change[:, -1] += direction[:, -1]
+        while promise * length > 1e-15:
+            if (point := self._at(unmixing + length * change)).height > self.point.height:
+                return point, length
+            length /= 2
+        return None
+
+    def _choose_tails(self) -> bool:
+        """By the sign of the condition under which the heavy-tailed rule is stable (Lee, Girolami and Sejnowski)."""
+        values = self.point.values[self.adaptive]
+        values = values - values @ self.weights[:, None]
+        values /= np.sqrt(values**2 @ self.weights[:, None])
+        tanh, each = np.tanh(values), list(self.sources.each)
+        for number, heavy in zip(self.adaptive, (1 - tanh * tanh - tanh * values) @ self.weights > 0, strict=True):
+            each[number] = replace(each[number], link=Link(HEAVY if heavy else LIGHT, True))
+        if tuple(each) == self.sources.each:
+            return False
+        self.sources = Sources(tuple(each))
+        self.point = self._at(self.point.unmixing)
+        self._pairs.clear()
+        return True
+
+
+def scaled_start(sources: Sources, turn: Array, moves_bias: bool) -> Array:
+    """An unmixing of white data that gives each source about its own centre and spread."""
+    low, centre, high = np.array([source.g(np.array([-1.0, 0.0, 1.0])) for source in sources.each]).T
+    return np.column_stack([turn * (np.abs(high - low) / 2)[:, None], centre * moves_bias])
+
+
+def independent_scores(scores: Array, weights: Array, each: list[Source]) -> tuple[Array, Sources]:
+    """The linear image of `(rows, sources)` that is most like these sources. Also the tails that were chosen."""
+    centred = scores - weights @ scores / weights.sum()
+    sizes, directions = np.linalg.eigh((centred.T * weights) @ centred / weights.sum())
+    white, sources = (centred @ (directions / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))).T, Sources(tuple(each))
+    unmixer = Unmixer(white, weights / weights.sum(), sources, scaled_start(sources, np.eye(len(each)), True), True)
+    unmixer.run(100, 1e-6)
+    return unmixer.point.values[:-1].T, unmixer.sources

@@ -1,0 +1,171 @@
+"""Where the data are a noiseless linear image of nonlinear roots, those are found by inverting the weights.
+
+The likelihood is then exact, by change of variables. With more columns than sources there is no density, and the
+sources are the limit of their posterior: the least-squares ones.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints, consecutive
+from gmengine.data.evidence import Evidence
+from gmengine.errors import GraphError, listing
+from gmengine.families.gaussian import Detail
+from gmengine.graph.structure import Family, Structure, Values
+from gmengine.inference.boundary import Piece
+from gmengine.inference.engine import impossible_in
+from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.inference.statistics import Statistics
+from gmengine.nonlinear.lowering import independent_entries, lowered
+from gmengine.nonlinear.sources import Source, Terms
+from gmengine.planning.plan import Plan
+from gmengine.planning.visibility import Visibility
+
+
+@lru_cache(maxsize=16)
+def mixed_node(structure: Structure) -> Family | None:
+    """The noiseless node that all the others are the nonlinear, invertible sources of, if there is one."""
+    others = [family for family in structure.families.values() if family.name not in structure.nonlinear]
+    if not structure.nonlinear or len(others) != 1 or structure.temporal:
+        return None
+    family = others[0]
+    noise = structure.slots.get(family.key("noise"))
+    if (
+        noise is None
+        or noise.start is None
+        or noise.start.any()
+        or noise.learnt
+        or len(family.parents) < len(structure.nonlinear)
+    ):
+        return None
+    if family.node.dim < sum(structure.sizes(family.parents)) or not all(
+        independent_entries(structure, n) for n in structure.nonlinear
+    ):
+        return None
+    return family if all(source.is_invertible for source in sources_of(structure, family)) else None
+
+
+def can_unmix(structure: Structure, visibility: Visibility) -> bool:
+    family = mixed_node(structure)
+    return family is not None and visibility.seen == {family.name} and family.name not in visibility.gappy
+
+
+def prepared(evidence: Evidence, method: str) -> Evidence:
+    """Nonlinear nodes stay as they are only where they can be unmixed."""
+    structure = evidence.structure
+    keeps = not structure.nonlinear or (method in ("auto", "exact") and can_unmix(structure, Visibility.of(evidence)))
+    return evidence if keeps else lowered(evidence)
+
+
+def sources_of(structure: Structure, family: Family) -> list[Source]:
+    return [
+        Source(ref.name, link, *moments)
+        for ref in family.parents
+        for link, moments in zip(
+            structure.nodes[ref.name].links, independent_entries(structure, ref.name) or (), strict=True
+        )
+    ]
+
+
+@dataclass(frozen=True)
+class Sources:
+    """Several, with those that are alike evaluated together."""
+
+    each: tuple[Source, ...]
+
+    @cached_property
+    def _rows(self) -> dict[Source, list[int]]:
+        rows: dict[Source, list[int]] = {}
+        for row, source in enumerate(self.each):
+            rows.setdefault(source, []).append(row)
+        return rows
+
+    def terms(self, x: Array, of: Callable[[Source, Array], Terms] = Source.terms) -> Terms:
+        """`x` is `(sources, rows)`."""
+        if len(self._rows) == 1:
+            return of(self.each[0], x)
+        terms = np.empty((3, *x.shape))
+        for source, rows in self._rows.items():
+            terms[:, rows] = of(source, x[rows])
+        return terms[0], terms[1], terms[2]
+
+
+class Unmixing(Solver):
+    def __init__(self, plan: Plan, evidence: Evidence) -> None:
+        self.plan, self.evidence, family = plan, evidence, mixed_node(plan.structure)
+        assert family is not None
+        self.family, self.data = family, evidence.seen[family.name].values
+        self.sources = Sources(tuple(sources_of(plan.structure, family)))
+        self.spans = dict(
+            zip((ref.name for ref in family.parents), consecutive(plan.structure.sizes(family.parents)), strict=True)
+        )
+
+    def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> "Unmixed":
+        solution = Unmixed(
+            self, np.hstack([values[key] for key in self.family.weight_keys]), values[self.family.key("bias")]
+        )
+        if solution.cost is None and solution.objective == -np.inf:
+            raise impossible_in(self.evidence, int(solution.terms.argmin()))
+        return solution
+
+    def best_states(self, values: Values) -> dict[str, Ints]:
+        return {}
+
+
+class Unmixed(Solution):
+    def __init__(self, solver: Unmixing, weights: Array, bias: Array) -> None:
+        self.solver, self.plan, square = solver, solver.plan, weights.shape[0] == weights.shape[1]
+        lengths = np.linalg.norm(weights, axis=1) if square else np.ones(len(weights))  # so that units do not matter
+        left, sizes, right = np.linalg.svd(weights / np.where(lengths > 0, lengths, 1.0)[:, None], full_matrices=False)
+        if not sizes[-1] > 1e-13 * sizes[0]:
+            raise GraphError(
+                f"The columns of {listing(solver.family.weight_keys)} are linearly dependent, so the noiseless "
+                f"{solver.family.name!r} does not determine its sources. Use fewer sources, or give it some noise."
+            )
+        centred = solver.data - bias
+        self.unmixing = left / lengths[:, None] / sizes @ right  # transposed
+        self.values = centred @ self.unmixing
+        self.terms = solver.sources.terms(self.values.T)[0].sum(0) - np.log(sizes).sum() - np.log(lengths).sum()
+        if not square:
+            centred -= self.values @ weights.T
+            self.cost = self._total(np.einsum("ij,ij->i", centred, centred))
+
+    def gradient(self) -> dict[str, Array]:
+        """Of a square mixing's log-likelihood, by each tie."""
+        solver, weights = self.solver, self.solver.evidence.weights
+        pulls = solver.sources.terms(self.values.T)[1] * (1.0 if weights is None else weights)
+        by_weights = self.unmixing @ (pulls @ self.values - solver.evidence.total_weight * np.eye(len(pulls)))
+        parts = {
+            key: by_weights[:, span] for key, span in zip(solver.family.weight_keys, solver.spans.values(), strict=True)
+        }
+        parts[solver.family.key("bias")] = self.unmixing @ pulls.sum(1)
+        return {tie: sum(parts[slot.key] for slot in slots) for tie, slots in self.plan.structure.ties.items()}  # type: ignore[misc]
+
+    def _total(self, terms: Array) -> float:
+        weights = self.solver.evidence.weights
+        return float(terms.sum() if weights is None else weights @ terms)
+
+    @property
+    def objective(self) -> float:
+        return self._total(self.terms) if self.cost is None else -self.cost
+
+    def row_log_likelihood(self) -> Array | None:
+        return self.terms if self.cost is None else None
+
+    def statistics(self) -> Statistics:
+        return Statistics()
+
+    def last_pieces(self) -> list[Piece]:
+        return []
+
+    def probabilities(self, name: str) -> Array:
+        raise NotImplementedError
+
+    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
+        mean = np.array(self.values[:, self.solver.spans[name]] if name in self.solver.spans else self.solver.data)
+        return mean, None if detail == "mean" else np.zeros(
+            (*mean.shape, mean.shape[1]) if detail == "cov" else mean.shape
+        )
