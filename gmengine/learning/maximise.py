@@ -92,8 +92,10 @@ class Maximiser:
         for slot in (slot for slot in slots if slot.node in scatters):
             equation = next(own for own in self.regressions[slot.node].equations if own.noise == slot.key)
             which = configuration_within(slot.axes, equation.switches, self.structure.sizes(equation.switches))
-            np.add.at(scatter, which, in_form(scatters[slot.node][equation.variants], slot.form))
-            np.add.at(counts, which, statistics.gaussian[slot.node].counts[equation.variants])
+            # A spherical noise can be tied across nodes of any size, and each entry counts alike.
+            share = self.structure.nodes[slot.node].dim / self.structure.nodes[slots[0].node].dim
+            np.add.at(scatter, which, share * in_form(scatters[slot.node][equation.variants], slot.form))
+            np.add.at(counts, which, share * statistics.gaussian[slot.node].counts[equation.variants])
         return scatter.reshape(shape), counts.reshape(shape[: len(slots[0].axes)])
 
     def pinned(self, values: Values, statistics: Statistics, uncertain: Collection[str]) -> dict[str, Mask]:

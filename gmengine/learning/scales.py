@@ -55,7 +55,7 @@ def node_spreads(structure: Structure, scales: dict[str, Scale], start: Values) 
         if name in scales and node.kind != "poisson":
             spreads[name] = scales[name].spread
         elif node.kind == "gaussian":
-            slot = structure.slots[f"{name}.noise"]
+            slot = structure.slots[f"{node.owner}.noise"]
             variances = as_variances(start[slot.key], slot.form, node.dim).reshape(-1, node.dim).max(0)
             spreads[name] = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
     return spreads
@@ -81,5 +81,7 @@ def variance_floors(structure: Structure, scales: dict[str, Scale], start: Value
                 candidates.append(HIDDEN_FLOOR * lowest)
             else:  # a full matrix must also stay invertible beside its largest direction
                 candidates.append(FLOOR * np.maximum(scale.step, scale.spread / 10 * (slot.form == "full")) ** 2)
+        if slot.form == "spherical":  # a tie can join nodes of any size
+            candidates = [np.full(dim, own.min()) for own in candidates]
         floors[tie] = np.maximum(np.min(candidates, axis=0), 1e-300)
     return floors
