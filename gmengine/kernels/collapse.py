@@ -3,6 +3,11 @@
 A row's *components* are the joint states of its discrete variables. Component c continues the Gaussian that was kept
 for the discrete interface state `before[c]`, and is merged into the one kept for `after[c]`. Its case is c * rows + t.
 A belief is x = mean + Σ_c z[c] factor[c], as in the exact sweeps.
+
+Going back, Kim gives every component the smoothed Gaussian of the state that it was merged into. A component that is
+far narrower than the merger then has to explain all of its spread, and under a quiet regime that error grows with each
+row, without bound. So here each takes only the news: the ratio of the smoothed Gaussian to the filtered one. Where a
+state has one component the two agree.
 """
 
 import math
@@ -18,6 +23,8 @@ from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill, get, put
 
 _DEPENDENT = 1e-7  # an entry adds no direction of its own where the others leave this share of its spread
 _KNOWN = 1e-13  # nor where its spread is this share of its size
+_MOST_SUPPORT = 5.0  # the news raises a log weight by no more, since a ratio of Gaussians is a poor guide far out
+_ROTATION_SWEEPS = 20
 
 
 @kernel
@@ -134,30 +141,62 @@ def distribute(
         np.zeros(height + k * k),
     )
     each, in_order, bases = np.arange(components + 1), np.arange(k), np.zeros((3, k, k))
+    merged_mean, merged_factor, merged_flat = np.empty(k), np.empty((k, k)), np.empty(k, np.bool_)
+    news, spare, support = np.empty((2, k)), np.empty((3, k)), np.empty(components)
     for s in range(len(starts) - 1):
         for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
             n, informed = 0, smooth and t < starts[s + 1] - 1
             fill(log_filtered, 0, -math.inf, states)
             for c in range(components):
                 if log_weights[t, c] > -math.inf:
-                    live[n], log_filtered[after[c]] = c, add_logs(log_filtered[after[c]], log_weights[t, c])
+                    live[n] = c
                     n += 1
             for m in range(n):
-                j, scores[m] = after[live[m]], log_weights[t, live[m]]
-                if informed:  # Kim's step: later rows speak only through the interface, state by state
-                    scores[m] += log_later[j] - log_filtered[j]
-                    log_weights[t, live[m]] = scores[m]
-                if informed and log_later[j] > -math.inf:
-                    _invert(records[t, m, 0], means[t, m], bases)
-                    _in_coordinates(
-                        later_mean[j], later_factor[j], later_flat[j], means[t, m], bases,
-                        z_mean[m], z_factor[m], z_flat[m], work[: 2 * k], work_flat, scratch, in_order,
+                scores[m], support[m] = log_weights[t, live[m]], 0.0
+                copy(z_mean, m * k, means[t], m * 2 * k, k)  # for now, the filtered belief in x
+                copy(z_factor, m * k * k, records[t], m * 3 * k * k, k * k)
+                for i in range(k):
+                    z_flat[m, i] = record_flat[t, m, 0, i]
+            for j in range(states):
+                members, any_flat = 0, False
+                for m in range(n if informed and log_later[j] > -math.inf else 0):
+                    members += after[live[m]] == j
+                    for i in range(k if after[live[m]] == j else 0):
+                        any_flat |= z_flat[m, i] or later_flat[j, i]
+                by_news = members > 1 and not any_flat
+                if by_news:
+                    _merge(
+                        j, after, live, n, scores, z_mean, z_factor, z_flat,
+                        merged_mean, merged_factor, merged_flat, work, work_flat, scratch, in_order,
                     )  # fmt: skip
-                else:
-                    fill(z_mean, m * k, 0.0, k)
-                    fill(z_factor, m * k * k, 0.0, k * k)
-                    for i in range(k):
-                        z_factor[m, i, i], z_flat[m, i] = 1.0, record_flat[t, m, 0, i]
+                    _invert(merged_factor, merged_mean, bases)
+                    _in_coordinates(
+                        later_mean[j], later_factor[j], later_flat[j], merged_mean, bases,
+                        news[0], merged_factor, merged_flat, work[: 2 * k], work_flat, scratch, in_order,
+                    )  # fmt: skip
+                    _diagonalise(merged_factor, bases[2], news)
+                for m in range(n):
+                    if after[live[m]] != j:
+                        continue
+                    if members and not by_news:
+                        _invert(records[t, m, 0], means[t, m], bases)
+                        _in_coordinates(
+                            later_mean[j], later_factor[j], later_flat[j], means[t, m], bases,
+                            z_mean[m], z_factor[m], z_flat[m], work[: 2 * k], work_flat, scratch, in_order,
+                        )  # fmt: skip
+                    else:
+                        fill(z_mean, m * k, 0.0, k)
+                        fill(z_factor, m * k * k, 0.0, k * k)
+                        for i in range(k):
+                            z_factor[m, i, i] = 1.0
+                    if by_news:
+                        support[m] = _hear(
+                            news, bases[2], merged_mean, means[t, m], records[t, m, 0], z_mean[m], z_factor[m], spare
+                        )
+                    log_filtered[j] = add_logs(log_filtered[j], scores[m] + support[m])
+            for m in range(n if informed else 0):  # later rows speak only through the interface, state by state
+                scores[m] += support[m] + log_later[after[live[m]]] - log_filtered[after[live[m]]]
+                log_weights[t, live[m]] = scores[m]
             gaussian_sweep.distribute(
                 each[: n + 1], each, records[t], record_flat[t], means[t], first_mean[t], first_factor[t],
                 len(each) > 0, size - k, z_mean, z_factor, z_flat, own_mean, label, example, own_cov, own_flat_cov,
@@ -278,3 +317,76 @@ def _in_coordinates(
             add_scaled(work, (k + c) * width, -bases[0, i, c], bases, i * k, k)
     triangularise(work, work_flat, any_flat, k, 2 * k, k, scratch)
     take_triangle(work, work_flat, 0, z_factor, z_flat, in_order)
+
+
+@helper
+def _diagonalise(factor: Array, directions: Array, news: Array) -> None:
+    """Rotate u = (x - mean) @ directions, which is N(0, I) under the filter, until its entries are independent under
+    the smoother too (one-sided Jacobi). There its factor is `factor`, its mean news[0], and its variances news[1]."""
+    k = len(factor)
+    for _ in range(_ROTATION_SWEEPS):
+        settled = True
+        for p in range(k):
+            for q in range(p):
+                first, second, cross = 0.0, 0.0, 0.0
+                for c in range(k):
+                    first, second = first + factor[c, p] ** 2, second + factor[c, q] ** 2
+                    cross += factor[c, p] * factor[c, q]
+                if cross * cross > 1e-26 * first * second + 1e-60:
+                    gap = (second - first) / (2 * cross)
+                    tangent, settled = math.copysign(1.0, gap) / (abs(gap) + math.sqrt(1 + gap * gap)), False
+                    _rotate(factor, p, q, tangent)
+                    _rotate(directions, p, q, tangent)
+                    _rotate(news[:1], p, q, tangent)
+        if settled:
+            break
+    fill(news, k, 0.0, k)
+    for c in range(k):
+        for i in range(k):
+            news[1, i] += factor[c, i] ** 2
+
+
+@helper
+def _rotate(rows: Array, p: int, q: int, tangent: float) -> None:
+    cosine = 1 / math.sqrt(1 + tangent * tangent)
+    for c in range(len(rows)):
+        first, second = rows[c, p], rows[c, q]
+        rows[c, p], rows[c, q] = cosine * (first - tangent * second), cosine * (second + tangent * first)
+
+
+@helper
+def _hear(
+    news: Array,
+    directions: Array,
+    origin: Array,
+    mean: Array,
+    factor: Array,
+    z_mean: Array,
+    z_factor: Array,
+    spare: Array,
+) -> float:
+    """Multiply a component by N(u; a, s) / N(u; 0, 1) for each entry u of the news. Returns the log of its integral.
+
+    Where s > 1 that ratio is no likelihood, so the excess is added as noise. No mean is moved by more than a.
+    """
+    k, total = len(factor), 0.0
+    for d in range(k):
+        a, s, centre = news[0, d], min(news[1, d], 1.0), 0.0
+        fill(spare, 0, 0.0, 3 * k)  # u by z; u by the coordinates of z; the covariance of z with u
+        for i in range(k):
+            centre += (mean[i] - origin[i]) * directions[i, d]
+            for c in range(k):
+                spare[0, c] += factor[c, i] * directions[i, d]
+        centre += dot(spare, 0, z_mean, 0, k)
+        for c in range(k):
+            spare[1, c] = dot(z_factor, c * k, spare, 0, k)
+            add_scaled(spare, 2 * k, spare[1, c], z_factor, c * k, k)
+        variance = dot(spare, k, spare, k, k)
+        spread = max(s + variance * (1 - s), _DEPENDENT**2)
+        total += ((a * a * (variance - 1) + centre * (2 * a - (1 - s) * centre)) / spread - math.log(spread)) / 2
+        if variance > _DEPENDENT**2:
+            add_scaled(z_mean, 0, a / max(spread, variance) - (1 - s) * centre / spread, spare, 2 * k, k)
+            kept = math.sqrt(s / spread + (news[1, d] - s) * min(variance, 1 / variance))
+            for c in range(k):
+                add_scaled(z_factor, c * k, (kept - 1) * spare[1, c] / variance, spare, 2 * k, k)
+    return min(total, _MOST_SUPPORT)

@@ -5,6 +5,7 @@ declare      that description as a `gm.Graph`; the only file that imports the en
 stationary   long-run distributions of the first rows
 unroll       every discrete configuration of a sequence, and the dense Gaussian that each one gives
 brute_force  likelihoods, marginals, decoding and forecasts from the unrolled sequence
+kim          the GPB2 filter and Kim's smoother of one switching model
 simulate     data drawn row by row, then partly hidden
 generate     seeded families of random models
 cases        a model with data and its answers
