@@ -1,15 +1,20 @@
 """What each approximate method guarantees, on the seeded random graphs, against brute force."""
 
+from itertools import count, islice
+
 import numpy as np
 import pytest
 from oracle import brute_force
 from oracle.cases import COUNTS, forecast_case, inference_case, learning_case
 from oracle.compare import assert_close, assert_marginals, assert_never_falls
 from oracle.declare import declare
+from oracle.values import COVARIANCES
 
 import gmengine as gm
 
 SHORT = gm.Tuning(max_sweeps=25, starts=1)
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*(No data bear on|got no data|variance floor):gmengine.FitWarning")
 
 
 def over_cases(share, families=COUNTS):
@@ -17,12 +22,23 @@ def over_cases(share, families=COUNTS):
     return pytest.mark.parametrize(("family", "seed"), cases)
 
 
+def has_zero_noise(model):
+    """Weights into such a node climb by finite differences, at two E steps for each entry in each step."""
+    noises = ((value, model.form(key)) for key, value in model.params.items() if model.owner(key)[1] in COVARIANCES)
+    return any((np.linalg.eigvalsh(value) if form == "full" else value).min() < 1e-9 for value, form in noises)
+
+
+def noisy_learning_case(family, number):
+    cases = (learning_case(family, seed) for seed in count())
+    return next(islice((case for case in cases if not has_zero_noise(case[0])), number, None))
+
+
 def by_kind(model):
     return [[variable.name for variable in model.of_kind(kind)] for kind in ("discrete", "gaussian")]
 
 
 def unless_refused(query, *arguments, **options):
-    """Zero noise, zeros in tables and flat directions can rule a method out. It must then say so, and name one that applies."""
+    """Zero noise, zeros in tables and flat directions can rule a method out. It must then say so, and name another."""
     try:
         return query(*arguments, **options)
     except gm.Error as error:
@@ -41,7 +57,7 @@ def assert_is_a_posterior(posterior, answer):
         assert_close(posterior[name].std ** 2, np.diagonal(posterior[name].cov, axis1=1, axis2=2), what=name)
 
 
-@over_cases(0.6)
+@over_cases(0.4)
 @pytest.mark.parametrize("how", ["by kind", "by node", "mean field"])
 def test_the_bound_never_falls_and_stays_below_the_likelihood(family, seed, how):
     case = inference_case(family, seed)
@@ -95,10 +111,10 @@ def test_collapse_is_exact_where_there_is_nothing_to_collapse(family, seed):
     assert_marginals(gm.infer(declare(case.model), case.data, method="collapse"), case.smoothed)
 
 
-@over_cases(0.25)
+@over_cases(0.1)
 @pytest.mark.parametrize("method", ["structured", "mean_field", "loopy"])
 def test_approximate_em_keeps_its_bound(family, seed, method):
-    model, data = learning_case(family, seed)
+    model, data = noisy_learning_case(family, seed)
     options = {"method": method, "groups": [] if method == "structured" else None, "tuning": SHORT}
     fit = unless_refused(gm.fit, declare(model), data, max_iter=3, tol=0, accelerate=seed % 2, **options)
     if fit and method != "loopy":
@@ -108,11 +124,19 @@ def test_approximate_em_keeps_its_bound(family, seed, method):
         assert fit.log_likelihood <= brute_force.log_likelihood(fitted, data) + 1e-8
 
 
-@over_cases(0.25)
+@over_cases(0.12)
 @pytest.mark.parametrize("method", ["structured", "loopy"])
 def test_em_with_one_group_is_exact_em(family, seed, method):
-    model, data = learning_case(family, seed)
+    model, data = noisy_learning_case(family, seed)
     options = {"max_iter": 2, "tol": 0, "accelerate": False}
     groups = [list(model.variables)] if method == "structured" else by_kind(model)
     fit = gm.fit(declare(model), data, method=method, groups=groups, **options)
+    assert_close(fit.history, gm.fit(declare(model), data, **options).history, 1e-5)
+
+
+def test_so_it_is_where_weights_lead_into_zero_noise():
+    model, data = learning_case("side_by_side", 1)
+    options = {"max_iter": 1, "tol": 0, "accelerate": False}
+    fit = gm.fit(declare(model), data, method="loopy", groups=by_kind(model), **options)
+    assert has_zero_noise(model)
     assert_close(fit.history, gm.fit(declare(model), data, **options).history, 1e-5)

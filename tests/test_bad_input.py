@@ -204,11 +204,11 @@ def test_a_nonlinear_node(graph):
 
 @pytest.mark.parametrize("parent", ["gaussian", "input"])
 @pytest.mark.parametrize("child", ["discrete", "poisson"])
-def test_a_continuous_parent_of_a_discrete_or_poisson_node(graph, parent, child):
+def test_a_weight_of_the_wrong_shape_into_a_discrete_or_poisson_node(graph, parent, child):
     cause = graph.input("cause") if parent == "input" else graph.gaussian("cause", noise=1)
     effect = graph.poisson("effect", 2, rate=1) if child == "poisson" else graph.discrete("effect", 2, table=[0.5, 0.5])
-    with refused(gm.Error, "cause", "effect"):
-        graph.edge(cause, effect, [[1], [2]])
+    with refused(gm.GraphError, "cause", "effect"):
+        graph.edge(cause, effect, [[1], [2], [3]])
         gm.infer(graph, {"cause": 0.5})
 
 
@@ -226,10 +226,27 @@ def test_a_prior(graph):
         gm.fit(graph, {"die": [0, 1]})
 
 
-@pytest.mark.parametrize("method", ["structured", "mean_field", "gibbs", "loopy", "collapse", "magic"])
-def test_a_method_other_than_exact(method):
-    with refused(gm.Error, method):
-        gm.infer(level_chain((0, 1)), {}, method=method)
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        ({"method": "magic"}, ["magic"]),
+        ({"method": "meanfield"}, ["mean_field"]),
+        ({"method": "structured", "groups": [["nothing"]]}, ["nothing"]),
+        ({"method": "structured", "groups": "level"}, ["groups"]),
+        ({"method": "mean_field", "groups": []}, ["mean_field", "groups"]),
+        ({"tuning": {"draws": 100}}, ["gm.Tuning"]),
+        ({"seed": -1}, ["seed"]),
+    ],
+)
+def test_a_wrong_method_or_option(options, words):
+    with refused(gm.Error, *words):
+        gm.infer(level_chain((0, 1)), {}, **options)
+
+
+@pytest.mark.parametrize(("name", "value"), [("draws", 2), ("damping", 1), ("chains", 1.5), ("tol", np.nan)])
+def test_a_wrong_tuning(name, value):
+    with refused(gm.Error, name):
+        gm.Tuning(**{name: value})
 
 
 # Data

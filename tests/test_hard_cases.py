@@ -296,8 +296,12 @@ def test_a_switching_autoregression_with_a_gap_is_never_passed_off_as_exact(rng)
     assert_exact(fill(model, rng), [{"y": y}])
     y[4] = np.nan
     with pytest.raises(gm.TooLargeError) as error:
-        gm.infer(declare(model), y)
-    assert_names(error.value, "y")
+        gm.infer(declare(model), y, method="exact")
+    assert_names(error.value, "y", "collapse")
+    posterior, answer = gm.infer(declare(model), y), brute_force.smoothed(model, [{"y": y}])
+    assert (posterior.exact, posterior.method) == (False, "collapse")
+    assert_names(posterior.reason, "y")
+    assert_marginals(posterior, answer, tolerance=0.02)
 
 
 @pytest.mark.parametrize("kind", ["discrete", "gaussian"])

@@ -103,8 +103,9 @@ class Gibbs(Solver):
         guide: Solver | None,
     ) -> None:
         self.plan, self.evidence, self.tuning, self.random = plan, evidence, tuning, random
-        self.field = Field(plan, evidence.sequences_at(np.tile(np.arange(evidence.sequences), tuning.chains)), groups)
-        self.starter = Variational(plan, evidence, groups, replace(tuning, max_sweeps=10), random, guide=guide)
+        copies = evidence.sequences_at(np.tile(np.arange(evidence.sequences), tuning.chains))
+        self.starter = Variational(plan, copies, groups, replace(tuning, max_sweeps=10), random, guide=guide)
+        self.field, self._groups = self.starter.field, groups
 
     def run(
         self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False
@@ -130,16 +131,14 @@ class Gibbs(Solver):
 
     def best_states(self, values: Values) -> dict[str, Ints]:
         """A local search from the marginals."""
-        field, marginals = self.starter.field, self.run(values, Goal.SMOOTH).marginals
+        field, marginals = Field(self.plan, self.evidence, self._groups), self.run(values, Goal.SMOOTH).marginals
+        field.bind(values)
         return states_near(field, State(field.shares_from(marginals), {}, {}))
 
     def _burn_in(self, values: Values, sweeps: int) -> None:
-        """Each chain starts from its own draw near the best variational solution."""
-        start, rows = (
-            self.starter.run(values, Goal.SMOOTH).state,
-            np.arange(self.field.evidence.rows) % self.evidence.rows,
-        )
-        self.shares = {scope: share[rows] for scope, share in start.shares.items()}
+        """Each chain starts from a variational solution of its own. Where modes are equally good the chains then
+        differ, and R-hat shows it if they cannot mix."""
+        self.shares = dict(self.starter.run(values, Goal.SMOOTH).state.shares)
         self.field.load(self.shares)
         heats = list(cooling(_SCATTERING_HEAT))
         for sweep in range(sweeps + 1):

@@ -84,7 +84,7 @@ class Variational(Solver):
     ) -> None:
         """Without `groups` it is mean field. The marginals of a `guide` are one of its starts."""
         self.plan, self.evidence, self.tuning, self.random, self.guide = plan, evidence, tuning, random, guide
-        self.field = Field(plan, evidence, groups, pieces)
+        self.field, self._by_row = Field(plan, evidence, groups, pieces), groups is None
 
     def run(
         self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False
@@ -126,12 +126,13 @@ class Variational(Solver):
         field, nodes, starts = self.field, self.plan.structure.nodes, self.tuning.starts
         if self.guide is not None:
             try:
-                guiding = guiding_marginals(self.guide.run(values, Goal.SMOOTH))
+                guiding = guiding_marginals(self.guide.run(values, Goal.SMOOTH), self._by_row)
             except NotApplicable:
                 self.guide = None
             else:
                 _require_determined(self.plan, guiding)
-                yield guiding, 0.0
+                rows = np.arange(self.evidence.rows) % self.guide.evidence.rows  # Gibbs has a copy for each chain
+                yield {name: own[rows] for name, own in guiding.items()}, 0.0
         linked = zip(field.groups, field.links, strict=True)
         if not any(group.is_discrete and link.couples for group, links in linked for link in links):
             starts = int(self.guide is None)  # there is one mode
@@ -182,11 +183,20 @@ def _require_determined(plan: Plan, marginals: Mapping[str, Share]) -> None:
             )
 
 
-def guiding_marginals(solution: Solution) -> dict[str, Share]:
+def guiding_marginals(solution: Solution, with_gaussians: bool) -> dict[str, Share]:
     if isinstance(solution, FieldSolution):
         return solution.field.marginals(solution.state.shares)
     nodes = solution.plan.structure.nodes
-    return {name: solution.probabilities(name) for name in solution.plan.hidden if nodes[name].discrete}
+    marginals: dict[str, Share] = {}
+    for name in solution.plan.hidden:
+        if nodes[name].discrete:
+            marginals[name] = solution.probabilities(name)
+        elif with_gaussians:
+            mean, cov = solution.moments(name, "cov")
+            assert cov is not None
+            flat = np.isinf(cov)
+            marginals[name] = Normal(mean, np.where(flat, 0.0, cov), np.sign(cov) * flat if flat.any() else None)
+    return marginals
 
 
 def states_near(field: Field, state: State) -> dict[str, Ints]:
