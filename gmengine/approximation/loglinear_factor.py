@@ -3,7 +3,7 @@
 from typing import Any
 
 import numpy as np
-from scipy.special import gammaln, softmax
+from scipy.special import gammaln
 
 from gmengine.approximation.factor import CaseFactor, Split, tiled, weighted
 from gmengine.approximation.shares import Share, Shares, Site, one_hot, side_by_side
@@ -11,7 +11,7 @@ from gmengine.arrays import Array, consecutive, transposed
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
-from gmengine.families.loglinear import LARGEST_LOG_MEAN, Choice, Outcomes, Regressors, Strengths
+from gmengine.families.loglinear import LARGEST_LOG_MEAN, Choice, Outcomes, Regressors, Strengths, softmax
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import Marginal
 from gmengine.graph.nodes import Ref
@@ -153,7 +153,7 @@ class LogLinearFamily(CaseFactor):
             (_QUADRATURE_POINTS // 2 + effects.shape[1], effects.shape[1])
         )
         points = np.linalg.qr(points)[0] * np.sqrt(len(points))
-        shares = (softmax(strengths.linear + sign * point @ effects, axis=1) for point in points for sign in (1, -1))
+        shares = (softmax(strengths.linear + sign * point @ effects) for point in points for sign in (1, -1))
         return sum(shares, np.zeros(())) / (2 * len(points))
 
     def _count_covariances(self, means: Array, full: bool) -> Array:

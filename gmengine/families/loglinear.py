@@ -8,7 +8,6 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import logsumexp, softmax
 
 from gmengine.arrays import Array, Ints, diagonals, group_codes, log, transposed
 from gmengine.errors import GraphError
@@ -18,6 +17,20 @@ from gmengine.kernels.batched import apply
 
 LARGEST_LOG_MEAN = 600.0
 _CENTRING_STEPS = 60
+
+
+def softmax(logs: Array) -> Array:
+    """Of each row. numpy reduces a short last axis slowly, so this works on the transpose."""
+    columns = np.ascontiguousarray(logs.T)
+    columns = np.exp(columns - columns.max(0))
+    return np.asarray(columns / columns.sum(0)).T
+
+
+def log_totals(logs: Array) -> Array:
+    """log Σ exp, of each row."""
+    columns = np.ascontiguousarray(logs.T)
+    top = np.maximum(columns.max(0), -1e300)
+    return np.asarray(top + log(np.exp(columns - top).sum(0)))
 
 
 @dataclass(frozen=True)
@@ -61,12 +74,12 @@ class Strengths:
         weights = self.weights[:, :, regressors.normal][regressors.variant]
         if not self.predictor.family.node.discrete:
             return weights
-        cov, shares = weights @ regressors.cov @ transposed(weights), softmax(self.linear, axis=1)
+        cov, shares = weights @ regressors.cov @ transposed(weights), softmax(self.linear)
         for _ in range(_CENTRING_STEPS):
             pulled = np.einsum("nij,nj->ni", cov, shares)
-            variances = diagonals(cov) - 2 * pulled + (pulled * shares).sum(1, keepdims=True)
-            change = softmax(self.linear + variances / 2, axis=1) - shares
-            shares += change / (1 + np.abs(shares * variances).sum(1, keepdims=True))
+            variances = diagonals(cov) - 2 * pulled + np.einsum("ni,ni->n", pulled, shares)[:, None]
+            change = softmax(self.linear + variances / 2) - shares
+            shares += change / (1 + np.einsum("ni,ni->n", shares, np.abs(variances))[:, None])
             if np.abs(change).max() < 1e-9:
                 break
         return weights - shares[:, None, :] @ weights
@@ -94,7 +107,7 @@ class Strengths:
     def means(self) -> Array:
         """`(cases, dim)`: the expected counts, or the states' shares."""
         if self.predictor.family.node.discrete:
-            return softmax(self.logs, axis=1)
+            return softmax(self.logs)
         return np.exp(np.minimum(self.logs, LARGEST_LOG_MEAN))
 
     def checked_means(self) -> Array:
@@ -105,7 +118,7 @@ class Strengths:
 
     def log_probabilities(self) -> Array:
         """`(cases, states)`: a discrete node's expected log probabilities, or their lower bound."""
-        return self.linear - logsumexp(self.logs, axis=1, keepdims=True)
+        return self.linear - log_totals(self.logs)[:, None]
 
     def tilted(self, cases: Ints | slice, entry: int) -> tuple[Array, list[tuple[Choice, Array]]]:
         """The mean of z, and each choice's probabilities, where the cases are weighted by one entry's strength."""
@@ -115,7 +128,8 @@ class Strengths:
             mean[:, regressors.normal] += np.einsum("nij,nj->ni", regressors.cov[cases], self.directions[cases, entry])
         for choice in regressors.choices:
             effects = self.weights[regressors.variant[cases][0], entry, choice.columns] @ choice.points.T
-            probabilities = softmax(log(choice.probabilities[cases]) + effects, axis=1)
+            strengths, chances = np.exp(np.maximum(effects - effects.max(), -700.0)), choice.probabilities[cases]
+            probabilities = chances * strengths / (chances @ strengths)[:, None]
             mean[:, choice.columns] = probabilities @ choice.points
             choices.append((choice, probabilities))
         return mean, choices

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, log
+from gmengine.errors import DataError, listing
 from gmengine.families.discrete import maximise_table
 from gmengine.families.loglinear import Outcomes, Strengths
 from gmengine.families.predictor import Predictor
@@ -15,6 +16,9 @@ from gmengine.graph.priors import Dirichlet, Gamma, Normal
 from gmengine.graph.structure import Slot, Structure, Values
 
 _LONGEST_MOVE = 5.0  # of any log strength in one step, where the data are separable or all zero
+_LARGEST_LOG_INTERCEPT = 690.0
+_LAST_GAIN = 1e-3  # after a step that gains this share of the whole, Newton's method has next to nothing left
+_FAINT = 1e-5  # a parent whose range is this share of its size passes for a constant
 
 
 @dataclass(frozen=True)
@@ -50,7 +54,11 @@ class _Unknowns:
         new = {}
         for tie, numbers in self.numbers.items():
             slot, own = self.structure.slots[tie], np.append(change, 0.0)[numbers]
-            value = values[tie] + own if slot.role == "linear" else values[tie] * np.exp(np.clip(own, -700, 700))
+            value = (
+                values[tie] + own
+                if slot.role == "linear"
+                else np.exp(np.minimum(log(values[tie]) + own, _LARGEST_LOG_INTERCEPT))
+            )
             value = maximise_table(slot, values[tie], value) if slot.role == "probabilities" else value
             new[tie] = np.where(numbers >= 0, value, values[tie])
         return self.structure.with_ties(values, new)
@@ -84,7 +92,7 @@ def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], val
     def objective(values: Values) -> float:
         return sum(own.expected_log_probability(values) for own in statistics) + structure.log_prior(values)
 
-    height = objective(values)
+    start = height = objective(values)
     for _ in range(steps):
         change, promise = _newton(unknowns, statistics, values)
         length, noise = 1.0, 1e-14 * (abs(height) + 1)
@@ -96,7 +104,34 @@ def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], val
         if not promise * length > noise:
             break
         values, height = new, trial
+        if promise < _LAST_GAIN * (height - start):
+            break
+    for own in statistics:
+        _require_room(own, unknowns, values)
     return values
+
+
+def _require_room(own: Outcomes, unknowns: _Unknowns, values: Values) -> None:
+    """Parents far from zero push the intercept of outcomes that do occur to the end of the floats, where it sticks.
+    Farther still, Newton's method cannot tell their weights from the intercept, and leaves them where they are."""
+    predictor, family, regressors = own.predictor, own.predictor.family, own.regressors
+    learnt = unknowns.within(predictor) >= 0
+    extreme = learnt[:, :, 0] & (np.abs(log(predictor.coefficients(values)[:, :, 0])) > _LARGEST_LOG_INTERCEPT - 10)
+    weighed = np.array((learnt & learnt[:, :, :1]).any(1))
+    for columns in (regressors.normal, *(choice.columns for choice in regressors.choices)):
+        weighed[:, [] if columns is None else columns] = False
+    weighed = weighed[regressors.variant]
+    low, high = (
+        regressors.mean.min(0, initial=np.inf, where=weighed),
+        regressors.mean.max(0, initial=-np.inf, where=weighed),
+    )
+    is_faint = (high - low > 1e-13 * np.abs(high)) & (high - low < _FAINT * np.abs(high))
+    if is_faint.any() or own.total[extreme[regressors.variant]].sum() > 0.5:
+        raise DataError(
+            f"The {'table' if family.node.discrete else 'rate'} of {family.name!r} would have to pass the range of "
+            f"floating point to make up for how far {listing(map(str, family.weighted))} lies from zero. "
+            "Subtract the mean from those values."
+        )
 
 
 def _slots(predictor: Predictor) -> list[Slot]:
