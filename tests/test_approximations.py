@@ -75,6 +75,23 @@ def test_loopy_is_exact_on_polytrees(kind, shape, seed):
     assert_marginals(posterior, answer, tolerance=1e-7)
 
 
+def test_loopy_decodes_a_polytree_exactly():
+    model, rng = assembled("discrete", POLYTREES["static"], 0, "yz")
+    graph, (data,) = declare(model), hide(model, simulate(model, [40], rng), rng, gaps=0.3)
+    found, best = (gm.log_likelihood(graph, data | gm.decode(graph, data, method=own)) for own in ("loopy", "exact"))
+    assert_close(found, best)
+
+
+def test_loopy_converges_with_values_near_a_billion():
+    (model, rng), shift = gaussian_pair(), 1e9
+    y, p = simulate(model, [20], rng)[0]["y"], model.params
+    moved = {"a.bias": p["a.bias"] + shift * (1 - p["a[t-1]->a"].sum(1)), "a.initial_mean": p["a.initial_mean"] + shift}
+    moved |= {"b.bias": p["b.bias"] - shift * p["a[t-1]->b"].sum(1), "y.bias": p["y.bias"] - shift * p["a->y"].sum(1)}
+    near, far = (gm.infer(declare(own), y, method="loopy") for own in (model, model.with_params(moved)))
+    assert near.converged and far.converged
+    assert_close(far["b"].mean, near["b"].mean, 1e-3)
+
+
 def test_loopy_says_when_it_has_not_converged():
     graph, data, _ = small_problem()
     posterior = gm.infer(graph, data, method="loopy", tuning=gm.Tuning(max_sweeps=2))
@@ -308,7 +325,7 @@ def test_fit(method):
 
 @pytest.mark.parametrize("method", ["exact", *METHODS])
 def test_the_joint_of_two_nodes_is_right_or_refused(method):
-    model, rng = assembled("discrete", {"a": [], "b": [], "y": ["a", "b"]}, 0, "y")
+    model, _ = assembled("discrete", {"a": [], "b": [], "y": ["a", "b"]}, 0, "y")
     p, y = model.params, np.array([0, 1, 1])
     joint = np.einsum("a,b,abr->rba", p["a.table"], p["b.table"], p["y.table"][..., y])
     posterior = gm.infer(declare(model), {"y": y}, method=method, tuning=BRIEF)

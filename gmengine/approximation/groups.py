@@ -6,12 +6,12 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy.special import logsumexp
 
 from gmengine.approximation.shares import Normal, Scope, Share, Shares, expected_log, one_hot
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
+from gmengine.families.loglinear import log_totals
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece, first_gaussian_message
 from gmengine.inference.discrete import DiscreteEngine
@@ -79,9 +79,7 @@ class DiscreteGroup(Group):
         interface, last = self.engine.part.interface, list[Piece]()
         if len(self.scopes) == 1 and not interface:  # nothing to pass: the belief is the product itself
             logs = sum((message for _, message in messages), np.zeros(()))
-            with np.errstate(divide="ignore"):
-                log_normaliser = logsumexp(logs, axis=1)
-            require_support(log_normaliser)
+            require_support(log_normaliser := log_totals(logs))
             shares = {self.scopes[0]: np.exp(logs - log_normaliser[:, None])}
         else:
             sweep = self.engine.run({}, Goal.SMOOTH, _Adder(messages))

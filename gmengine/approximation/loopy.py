@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 from scipy.special import logsumexp
 
-from gmengine.approximation.ascent import State
+from gmengine.approximation.ascent import Ascent, State
 from gmengine.approximation.factor import Factor
 from gmengine.approximation.field import Field, Link
 from gmengine.approximation.gaussian_factor import Quadratic
 from gmengine.approximation.groups import GroupFit, NoSupport
-from gmengine.approximation.shares import Normal, Scope, Share, Shares, Site, expected_log, side_by_side
+from gmengine.approximation.shares import Normal, Scope, Share, Shares, Site, expected_log, one_hot, side_by_side, where
 from gmengine.approximation.table_factor import TableFactor
 from gmengine.approximation.variational import FieldSolution, states_near
 from gmengine.arrays import Array, Ints, diagonals, log, transposed
@@ -28,6 +28,8 @@ from gmengine.planning.request import Tuning
 from gmengine.potentials.gaussian_chain import covariance_factors
 
 _BRIEF_SWEEPS = 10  # in an E step
+_DECODING_SWEEPS = 40
+_MOST_ROUNDING = 1e-3
 
 
 class LoopySolution(FieldSolution):
@@ -60,7 +62,7 @@ class Loopy(Solver):
                 change = max(change, *(_distance(shares[scope], own) for scope, own in fits[number].shares.items()))
                 shares.update(fits[number].shares)
                 field.put(fits[number].shares)
-            history.append(change)
+            history.append(max(change - max(map(_rounding, shares.values()), default=0.0), 0.0))
         rows = sum(map(self._bethe_term, field.factors), sum((fit.entropy for fit in fits.values()), np.zeros(1)))
         if rows.min() == -np.inf:
             raise impossible_in(self.evidence, int(rows.argmin()))
@@ -70,9 +72,25 @@ class Loopy(Solver):
         return solution
 
     def best_states(self, values: Values) -> dict[str, Ints]:
-        return states_near(self.field, self.run(values, Goal.SMOOTH).state)
+        """Marginals can favour states that do not go together, so max-product messages are tried as well."""
+        field, summed = self.field, self.run(values, Goal.SMOOTH).state
+        shares = dict(summed.shares)
+        for sweep in range(min(_DECODING_SWEEPS, self.tuning.max_sweeps)):
+            for number in range(len(field.groups))[:: -1 if sweep % 2 else 1]:
+                if field.groups[number].is_discrete:
+                    shares.update(own := self._update(number, shares, np.maximum).shares)
+                    field.put(own)
+        found, peaks = [], field.marginals(shares)
+        peaks |= {n: one_hot(own.argmax(1), own.shape[1]) for n, own in peaks.items() if not isinstance(own, Normal)}
+        for start in (summed.shares, field.shares_from(peaks)):
+            ascent = Ascent(field, State(start, {}, {}))
+            ascent.settle_on_states()
+            found.append((ascent.state.shares, np.bincount(ascent.unit, field.expected())[ascent.unit]))
+        (first, height), (second, other_height) = found
+        best = {scope: where(other_height > height, second[scope], own) for scope, own in first.items()}
+        return states_near(field, State(best, {}, {}))
 
-    def _update(self, number: int, shares: Shares) -> GroupFit:
+    def _update(self, number: int, shares: Shares, add: np.ufunc = np.logaddexp) -> GroupFit:
         messages, keep, fresh = list[tuple[Scope, Any]](), self.tuning.damping, dict[Link, Any]()
         for link in self.field.links[number]:
             factor, old = link.factor, self.sent.get(link)
@@ -85,7 +103,7 @@ class Loopy(Solver):
                 fresh[link] = site = site.toward(old, keep) if isinstance(old, Site) else site
                 messages.append((link.scope, site.potential()))
             else:
-                table = self._table_message(factor, link.block)
+                table = self._table_message(factor, link.block, add)
                 fresh[link] = table = (1 - keep) * table + keep * old if keep and isinstance(old, np.ndarray) else table
                 messages.append((link.scope, table))
         self.sent.update(fresh)
@@ -107,9 +125,9 @@ class Loopy(Solver):
                 )
         return logs
 
-    def _table_message(self, factor: Factor, block: int) -> Array:
+    def _table_message(self, factor: Factor, block: int, add: np.ufunc) -> Array:
         logs = np.moveaxis(self._tilted_table(factor, block), 1 + block, 1)
-        message = np.logaddexp.reduce(logs.reshape(*logs.shape[:2], -1), axis=2)
+        message = add.reduce(logs.reshape(*logs.shape[:2], -1), axis=2)
         top = message.max(1, keepdims=True)
         return message - np.where(top > -np.inf, top, 0.0)
 
@@ -167,10 +185,18 @@ class Loopy(Solver):
         return factor.log_scale + terms / 2
 
 
+def _rounding(share: Share) -> float:
+    """In standard deviations. A mean far from zero passes its rounding error on to every belief that it touches."""
+    if not isinstance(share, Normal):
+        return 0.0
+    spread = np.sqrt(np.maximum(diagonals(share.cov), 0.0))
+    return min(1e-14 * float((np.abs(share.mean) / np.where(spread > 0, spread, np.inf)).max()), _MOST_ROUNDING)
+
+
 def _distance(old: Share, new: Share) -> float:
     """For Gaussians, in standard deviations."""
     if not isinstance(new, Normal):
         return float(np.abs(new - old).max())
     spread, before = (np.sqrt(np.maximum(diagonals(own.cov), 0.0)) for own in (new, old))
-    change = np.maximum(np.abs(new.mean - old.mean) - 1e-14 * np.abs(new.mean), np.abs(spread - before))
+    change = np.maximum(np.abs(new.mean - old.mean), np.abs(spread - before))
     return float((change / np.where(spread > 0, spread, np.inf)).max())

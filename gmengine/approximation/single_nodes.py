@@ -4,12 +4,12 @@ from collections.abc import Collection
 from itertools import count
 
 import numpy as np
-from scipy.special import logsumexp
 
 from gmengine.approximation.groups import Group, GroupFit, Messages, entropy_of, require_support
 from gmengine.approximation.shares import Normal, Scope, Share, Shares, one_hot, where
 from gmengine.arrays import Array, Groups, Ints, group_codes
 from gmengine.data.evidence import Evidence
+from gmengine.families.loglinear import log_totals
 from gmengine.graph.nodes import Ref
 from gmengine.planning.methods import NotApplicable
 from gmengine.potentials.gaussian import Belief, NoDensity, Potential, eliminate, extend, multiply
@@ -43,7 +43,7 @@ class NodeRows(Group):
     def solve(self, messages: Messages, current: Shares) -> GroupFit:
         if self.is_discrete:
             logs = self._summed(messages)
-            log_normaliser = logsumexp(logs, axis=1)
+            log_normaliser = log_totals(logs)
             belief: Share = np.exp(logs - log_normaliser[:, None])
             entropy = entropy_of(log_normaliser, [((), logs)], {(): belief})
         else:
