@@ -301,7 +301,7 @@ def test_forecast(method):
 
 def test_a_structured_filter_is_the_stream_and_is_near_the_exact_one():
     graph = factorial(3, 3, 6)
-    y, options = gm.sample(graph, 12)["y"], {"method": "structured", "groups": [["s0"], ["s1"], ["s2"]]}
+    y, options = gm.sample(graph, 12)["y"], apart("structured")
     whole, stream = gm.infer(graph, y, mode="filter", **options), gm.Filter(graph, **options)
     assert_close([stream.update(row)["s1"].probs[0] for row in y], whole["s1"].probs)
     assert error(whole, gm.infer(graph, y, mode="filter")) < 0.05

@@ -120,6 +120,7 @@ def test_approximate_em_keeps_its_bound(family, seed, method):
     if fit and method != "loopy":
         assert (fit.exact, fit.method) == (False, method)
         assert_never_falls(fit.history)
+        assert len(fit.history) == 4, fit.warnings
         fitted = model.with_params({key: fit.graph.params[key] for key in model.learnt})
         assert fit.log_likelihood <= brute_force.log_likelihood(fitted, data) + 1e-8
 

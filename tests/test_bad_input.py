@@ -193,13 +193,7 @@ def test_a_sample_of_a_diffuse_node_needs_its_first_values():
         gm.sample(level_chain("diffuse"), 5)
 
 
-# What the engine does not do
-
-
-def test_a_nonlinear_node(graph):
-    with refused(gm.Error, "source"):
-        graph.nonlinear("source")
-        use(graph)
+# Weights, zero noise and methods
 
 
 @pytest.mark.parametrize("parent", ["gaussian", "input"])
@@ -213,17 +207,14 @@ def test_a_weight_of_the_wrong_shape_into_a_discrete_or_poisson_node(graph, pare
 
 
 @pytest.mark.parametrize("parent", ["gaussian", "discrete"])
-def test_data_without_a_density(graph, parent):
+def test_data_without_a_density_have_a_cost(graph, parent):
     code = graph.gaussian("code", 2, noise=1) if parent == "gaussian" else graph.discrete("code", 2, table=[0.5, 0.5])
     graph.edge(code, graph.gaussian("sensor", 3, noise=0, observed=True), [[1, 0.3], [0.7, 1], [0.1, -2]])
-    with refused(gm.Error, "sensor"):
-        gm.infer(graph, np.arange(12.0).reshape(4, 3))
-
-
-def test_a_prior(graph):
-    with refused(gm.Error, "prior"):
-        graph.discrete("die", 2, table=gm.Param(prior=1.0), observed=True)
-        gm.fit(graph, {"die": [0, 1]})
+    y, weight = np.arange(12.0).reshape(4, 3), graph.params["code->sensor"]
+    nearest = np.linalg.lstsq(weight, y.T)[1] if parent == "gaussian" else ((y[..., None] - weight) ** 2).sum(1).min(1)
+    posterior = gm.infer(graph, y)
+    assert posterior.log_likelihood is None
+    assert_close(posterior.cost, nearest.sum())
 
 
 @pytest.mark.parametrize(

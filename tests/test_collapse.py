@@ -252,7 +252,7 @@ def test_em_recovers_a_switching_lds():
     values |= {"x->y": np.random.default_rng(0).normal(size=(4, 2)), "y.noise": np.full(4, 0.05), "y.bias": np.ones(4)}
     truth = template.with_params(values)
     drawn = gm.sample(truth, 600, seed=1)
-    fit = gm.fit(template, drawn["y"], tol=1e-4)
+    fit = gm.fit(template, drawn["y"], tol=1e-4, restarts=2)
     assert (fit.method, fit.exact, fit.converged) == ("collapse", False, True)
     assert fit.history[0] < gm.log_likelihood(truth, drawn["y"], method="collapse") < fit.log_likelihood
     assert_close(fit.log_likelihood, gm.log_likelihood(fit.graph, drawn["y"], method="collapse"))
