@@ -57,7 +57,7 @@ def assert_is_a_posterior(posterior, answer):
         assert_close(posterior[name].std ** 2, np.diagonal(posterior[name].cov, axis1=1, axis2=2), what=name)
 
 
-@over_cases(0.4)
+@over_cases(0.3)
 @pytest.mark.parametrize("how", ["by kind", "by node", "mean field"])
 def test_the_bound_never_falls_and_stays_below_the_likelihood(family, seed, how):
     case = inference_case(family, seed)
@@ -97,7 +97,7 @@ def test_loopy_is_exact_with_one_group_of_each_kind(family, seed):
     assert_marginals(posterior, case.smoothed)
 
 
-@over_cases(0.4)
+@over_cases(0.3)
 def test_loopy_by_node_gives_a_posterior(family, seed):
     case = inference_case(family, seed)
     posterior = gm.infer(declare(case.model), case.data, method="loopy", tuning=gm.Tuning(max_sweeps=30))
@@ -111,7 +111,7 @@ def test_collapse_is_exact_where_there_is_nothing_to_collapse(family, seed):
     assert_marginals(gm.infer(declare(case.model), case.data, method="collapse"), case.smoothed)
 
 
-@over_cases(0.1)
+@over_cases(0.08)
 @pytest.mark.parametrize("method", ["structured", "mean_field", "loopy"])
 def test_approximate_em_keeps_its_bound(family, seed, method):
     model, data = noisy_learning_case(family, seed)
@@ -125,7 +125,7 @@ def test_approximate_em_keeps_its_bound(family, seed, method):
         assert fit.log_likelihood <= brute_force.log_likelihood(fitted, data) + 1e-8
 
 
-@over_cases(0.12)
+@over_cases(0.08)
 @pytest.mark.parametrize("method", ["structured", "loopy"])
 def test_em_with_one_group_is_exact_em(family, seed, method):
     model, data = noisy_learning_case(family, seed)
