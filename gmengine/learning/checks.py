@@ -1,6 +1,6 @@
 """What `fit` refuses beforehand, and what it reports afterwards."""
 
-from collections.abc import Sequence
+from collections.abc import Collection
 
 import numpy as np
 
@@ -111,18 +111,18 @@ def collapsed(climb: Climb) -> dict[str, Mask]:
     return masks
 
 
-def notes_on(climb: Climb, setters: Sequence[Slot]) -> list[str]:
+def notes_on(climb: Climb, harmless: Collection[str]) -> list[str]:
     structure, notes, unbounded = climb.structure, [], collapsed(climb)
     for tie, low in on_floor(climb).items():
         slot = structure.slots[tie]
         where = [] if not slot.axes else [_states(structure, slot.axes, index) for index in np.argwhere(low)[:5]]
         said = f"{tie!r} reached its variance floor{' for ' * bool(where)}{'; '.join(where)}. "
-        if tie in unbounded:
+        if tie in unbounded and tie not in harmless:
             notes.append(
                 f"{said}The fit is degenerate there (a constant or duplicated column, repeated values, or too few "
                 "rows), so its likelihood is arbitrary."
             )
-        elif all(setter.key != tie for setter in setters):
+        elif tie not in harmless:
             notes.append(f"{said}Its best value is zero, on the boundary.")
     return notes + without_data(climb) + _misfit_first_rows(climb)
 

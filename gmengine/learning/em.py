@@ -24,7 +24,7 @@ _WINDOW = 20  # iterations over which a noisy objective is averaged
 _FRESH_STARTS = (2, 8, 32, 128)  # iterations at which an iterative E step looks again for a better mode
 _CRAWL = 1e-3  # a gain for each row below which EM is near its end
 _STALLED_STEPS = 5  # of quasi-Newton, whose gains come unevenly
-_PLAIN, _PLAIN_IF_PINNED = 0.01, 0.1  # inverse curvatures for each row, added to what EM's step implies
+_PLAIN, _PLAIN_ALONE = 0.01, 0.4  # inverse curvatures for each row, added to what EM's step implies
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,7 @@ class Climb:
         if self._newton is None and self.has_gradient and self._is_crawling():
             start = self._probe(self.coordinates.encode(self.point.values), self.point)
             stuck = self.coordinates.marks(self.pinned(self.point))
-            plain = np.where(stuck, _PLAIN_IF_PINNED, _PLAIN) / self.rows
+            plain = np.where(stuck | bool(self.point.statistics.pasts), _PLAIN_ALONE, _PLAIN) / self.rows
             self._newton = QuasiNewton(self._probe, start, plain) if start else None
         if self._newton and self._newton.step():
             return self._newton.here.point
@@ -138,19 +138,18 @@ class Climb:
 
     def _is_crawling(self) -> bool:
         if len(self.history) < self._em_until:
-            return False
+            return len(self.history) == 2 and bool(self.pinned(self.point))
         before, gain = np.diff(self.history[-3:])
-        return bool(self.pinned(self.point) or before / 10 < gain < _CRAWL * self.rows)
+        return bool(self.pinned(self.point) or self.point.statistics.pasts or before / 10 < gain < _CRAWL * self.rows)
 
     def _probe(self, vector: Array, point: Point | None = None) -> Probe | None:
         try:
             with np.errstate(all="ignore"):
                 point = point or self.expect(self.coordinates.decode(vector, self.point.values), None)
-                moved = self.maximiser.step(point.values, point.statistics, self.pinned(point), with_past=False)
-                step, gradient = (
-                    self.coordinates.step_between(vector, point.values, moved),
-                    self.gradient(vector, point),
-                )
+                step, gradient = np.zeros(len(vector)), self.gradient(vector, point)
+                if not point.statistics.pasts:  # with a long-run start, an M step is itself a slow numerical search
+                    moved = self.maximiser.step(point.values, point.statistics, self.pinned(point))
+                    step = self.coordinates.step_between(vector, point.values, moved)
         except REJECTED:
             return None
         return Probe(vector, point.objective, gradient, step, point) if np.isfinite(gradient + step).all() else None

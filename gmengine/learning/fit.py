@@ -21,11 +21,12 @@ from gmengine.graph.structure import Values
 from gmengine.inference.limits import BestStates
 from gmengine.inference.solution import Goal, Solver
 from gmengine.io.files import PathLike
-from gmengine.learning.canonical import canonical, rescaled, scale_setters, standardised
+from gmengine.learning.canonical import canonical, standardised
 from gmengine.learning.checkpoint import Checkpoint
 from gmengine.learning.checks import check_learnable, notes_on
 from gmengine.learning.compress import compressed, is_quadratic
 from gmengine.learning.em import Climb
+from gmengine.learning.expansion import Expansion
 from gmengine.learning.incremental import IncrementalClimb, blocks_of
 from gmengine.learning.result import Fit, Progress
 from gmengine.learning.search import Limits, Search
@@ -58,7 +59,7 @@ def fit(
     groups: Any = None,
     tuning: Tuning | None = None,
     weights: Any = None,
-    viterbi: bool = False,
+    hard: bool = False,
     blocks: int | None = None,
     checkpoint: PathLike | None = None,
 ) -> Fit:
@@ -66,8 +67,8 @@ def fit(
 
     It stops when an iteration gains less than `tol` for each row: by default 1e-9, or 1e-5 where the E step is itself
     an iterative approximation. `restarts` is the number of starts in all. With
-    `accelerate=False`, each iteration is one step of textbook EM. `viterbi=True` learns from the best states alone, and
-    `blocks` makes it incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes
+    `accelerate=False`, each iteration is one step of textbook EM. `hard=True` learns from the best states alone
+    (Viterbi training), and `blocks` makes it incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes
     from there. Ctrl-C returns them, marked as not converged.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
@@ -78,14 +79,18 @@ def fit(
     check_learnable(given.structure, given.informative_weight())
     graph, given = with_tails_chosen(graph, given, method)
     given = prepared(given, method)
-    question, evidence = Question(given.structure, Visibility.of(given), request, learning=True), given
+    question = Question(given.structure, Visibility.of(given), request, learning=True)
+    expands = accelerate and max_iter and not lacks_density(question.exact_plan, given)
+    expansion = Expansion.of(given) if expands else Expansion(given.structure, given.structure)
+    evidence = replace(given, structure=expansion.structure) if expansion.nodes else given
+    question = replace(question, structure=expansion.structure) if expansion.nodes else question
     if isinstance(data, Moments) and not is_quadratic(given, question.exact_plan):
         raise DataError(
             "A mean and a covariance are all that a fit needs only where rows are independent and every node is "
             "Gaussian or an input. Give the rows themselves."
         )
-    if method in ("auto", "exact") and not (blocks or viterbi or lacks_density(question.exact_plan, given)):
-        fewer = replace(compressed(given, question.exact_plan), columns=given.columns)
+    if method in ("auto", "exact") and not (blocks or hard or lacks_density(question.exact_plan, given)):
+        fewer = replace(compressed(evidence, question.exact_plan), columns=given.columns)
         lighter = replace(question, visibility=replace(question.visibility, rows=fewer.rows))
         if fewer.rows < given.rows and not lighter.why_not_exact:
             question, evidence = lighter, fewer
@@ -97,13 +102,13 @@ def fit(
         solver = solver_for(question, choice, evidence)
         usual = _ITERATIVE_TOLERANCE if solver.is_iterative else _TOLERANCE
         limits = Limits(iterations, usual if tol is None else tol, restarts, bool(accelerate), seed)
-        job = _Job(graph, declared, given, question, limits, callback, saved)
+        job = _Job(graph, declared, given, expansion, question, limits, callback, saved)
         if isinstance(solver, Unmixing):
             return job.unmix(solver, choice)
         rebuild, climb_type = Rebuilder(question, choice), Climb
         if blocks:
-            climb_type = partial(IncrementalClimb, blocks=[rebuild(block) for block in blocks_of(given, blocks)])  # type: ignore[assignment]
-        return job.climb(BestStates(solver, rebuild) if viterbi and not solver.limited else solver, choice, climb_type)
+            climb_type = partial(IncrementalClimb, blocks=[rebuild(block) for block in blocks_of(evidence, blocks)])  # type: ignore[assignment]
+        return job.climb(BestStates(solver, rebuild) if hard and not solver.limited else solver, choice, climb_type)
 
     result = by_first_method(question, work)[1]
     if saved:
@@ -126,6 +131,7 @@ class _Job:
     graph: Graph
     declared: Graph  # before any checkpoint gave it starts
     given: Evidence
+    expansion: Expansion
     question: Question
     limits: Limits
     callback: Callable[[Progress], object] | None
@@ -133,16 +139,16 @@ class _Job:
 
     def climb(self, solver: Solver, choice: Choice, climb_type: Callable[..., Climb]) -> Fit:
         structure, limits, last_saved = self.given.structure, self.limits, [-np.inf]
-        expands = limits.accelerate and choice.by_exact_engine and not solver.limited
-        setters = scale_setters(structure, self.given) if expands else []
+        expansion = self.expansion
+        whole = replace(self.given, structure=expansion.structure) if expansion.nodes else self.given
 
         def report(start: int, starts: int, climb: Climb) -> None:
             if self.checkpoint and time.monotonic() > last_saved[0] + _CHECKPOINT_SECONDS:
-                self.checkpoint.write(self._with_values(rescaled(structure, search.best().point.values, setters)))
+                self.checkpoint.write(self._with_values(expansion.contracted(search.best().point.values)))
                 last_saved[0] = time.monotonic()
             self._tell(start, starts, [-own for own in climb.history] if solver.limited else climb.history)
 
-        search, interrupted = Search(solver, self.given, limits, setters, report, climb_type), False
+        search, interrupted = Search(solver, whole, limits, expansion.floors, report, climb_type), False
         try:
             search.run()
         except KeyboardInterrupt:
@@ -153,8 +159,10 @@ class _Job:
         converged = not interrupted and (not structure.ties or best.has_settled(search.least_gain))
         if limits.tol > 0 and not interrupted:
             best.finish()
-        notes = notes_on(best, setters) + self._ending(best.trouble, len(best.history) - 1, converged, interrupted)
-        values, history = rescaled(structure, best.point.values, setters), np.array(best.history)
+        notes = notes_on(best, expansion.floors) + self._ending(
+            best.trouble, len(best.history) - 1, converged, interrupted
+        )
+        values, history = expansion.contracted(best.point.values), np.array(best.history)
         total: float | None = best.point.objective - structure.log_prior(values)
         cost = None
         if solver.limited:
@@ -172,7 +180,7 @@ class _Job:
         elif isinstance(solver, BestStates):
             total = solver.inner.run(values, Goal.LIKELIHOOD).objective
         total = None if cost is not None or choice.method == "gibbs" else total
-        start = search.first_start if best.has_gradient else None
+        start = expansion.contracted(search.first_start) if best.has_gradient else None
         return self._result(values, choice, total, cost, history, converged, notes, search.e_steps, start)
 
     def unmix(self, solver: Unmixing, choice: Choice) -> Fit:

@@ -14,11 +14,10 @@ import numpy as np
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import Error
-from gmengine.graph.structure import Slot, Values
+from gmengine.graph.structure import Values
 from gmengine.inference.engine import Engine
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.learning.ascent import REJECTED
-from gmengine.learning.canonical import with_learnt
 from gmengine.learning.cascade import simpler
 from gmengine.learning.checks import check_bounded, collapsed, on_floor
 from gmengine.learning.em import Climb
@@ -41,7 +40,6 @@ _WORK = 3e9  # operations for the whole search, roughly, with each call of the e
 _CALL = 6e5
 _QUIET_HEATS = 3  # with nothing better, and it stops
 _ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
-_LOWEST_SCALE = 1e-6  # of a covariance that is learnt only to set a node's scale
 
 
 @dataclass(frozen=True)
@@ -59,12 +57,12 @@ class Search:
         solver: Solver,
         given: Evidence,
         limits: Limits,
-        setters: list[Slot],
+        floors: Mapping[str, Array],
         report: Callable[[int, int, Climb], None],
         climb_type: Callable[..., Climb] = Climb,
     ) -> None:
-        """`given` is the evidence before any compression. The `setters` are learnt although they are fixed."""
-        self.solver, self.given, self.limits, self.setters = solver, given, limits, setters
+        """`given` is the evidence before any compression. `floors` replace the usual ones, and may bind with no harm."""
+        self.solver, self.given, self.limits, self.floors = solver, given, limits, floors
         self._report, self._climb_type = report, climb_type
         self.structure, self.random = solver.plan.structure, np.random.default_rng(limits.seed)
         self.scales, self.climbs = data_scales(solver.evidence), list[Climb]()
@@ -177,7 +175,7 @@ class Search:
         """A collapsed variance buys any likelihood at all, so it never wins on that."""
         key = id(climb), len(climb.history)
         if key not in self._collapsed:
-            self._collapsed[key] = bool(collapsed(climb))
+            self._collapsed[key] = bool(collapsed(climb).keys() - self.floors.keys())
         return not self._collapsed[key], climb.history[-1]
 
     def _fresh(self, attempt: int) -> Climb:
@@ -198,10 +196,9 @@ class Search:
         return choose_start(evidence, self.scales, self.random, hints, keep_starts)
 
     def _climb(self, start: Values, anneal: bool) -> Climb:
-        solver, structure = self.solver, with_learnt(self.structure, self.setters)
-        floors = variance_floors(self.structure, self.scales, start) | {
-            s.key: _LOWEST_SCALE * np.ravel(start[s.key]) for s in self.setters
-        }
+        solver, structure = self.solver, self.structure
+        floors = variance_floors(structure, self.scales, start)
+        floors |= {key: np.minimum(own, np.linalg.eigvalsh(start[key])[0]) for key, own in self.floors.items()}
         maximiser = Maximiser(structure, node_spreads(structure, self.scales, start), floors)
         if not self.climbs:
             self.first_start = start
@@ -232,7 +229,7 @@ class Search:
         )
         with suppress(*REJECTED):
             question = Question(structure, Visibility.of(evidence), Request(seed=limits.seed), learning=True)
-            search = Search(solver_for(question, question.choice(), evidence), evidence, limits, [], lambda *_: None)
+            search = Search(solver_for(question, question.choice(), evidence), evidence, limits, {}, lambda *_: None)
             search.run()
             return self._guesses(evidence, search.best().point.values)
         return {}

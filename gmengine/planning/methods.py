@@ -16,7 +16,7 @@ from gmengine.planning.visibility import Visibility
 
 _COLLAPSED_STATES = 4096  # components in each row
 _STAND_INS = {
-    "mixture": "Each entry of the nonlinear root {} is approximated by a mixture of Gaussians.",
+    "mixture": "Each entry of the nonlinear root {} is approximated by a weighted sum of Gaussians.",
     "sigma_points": "In each row, the function g of {} is replaced by a line through sigma points, plus noise.",
 }
 _MERITS = {
@@ -177,8 +177,9 @@ class Question:
         plan, free = self.exact_plan, self.request.groups is None
         only_tables = all(len({ref.name for ref in part.boundary}) < 2 for part in plan.continuous)
         loopy = free and only_tables and any(plan.discrete) and not (plan.obstacle or self.together)
-        methods = ["collapse"] * bool(free and plan.growing_mixture) + ["loopy"] * (loopy and not self.learning)
-        for method in [*methods, "structured", *["loopy"] * (loopy and self.learning)]:
+        for_marginals = not (self.learning or self.decoding)
+        methods = ["collapse"] * bool(free and plan.growing_mixture) + ["loopy"] * (loopy and for_marginals)
+        for method in [*methods, "structured", *["loopy"] * (loopy and not for_marginals)]:
             try:
                 choice = self._as(self.account_for(method))
             except NotApplicable as failure:

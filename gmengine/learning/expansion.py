@@ -1,0 +1,116 @@
+"""The same model in coordinates that are easier to fit, where only a fixed initial covariance sets a hidden scale.
+
+With a learnt initial mean, the likelihood then rises for ever as the node grows and the weights on it shrink, along a
+curved valley that no method follows quickly. So the node's noise is held at the identity and its initial covariance is
+learnt in its place, down to a floor. Afterwards the node is scaled so that this is back at its fixed value.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.graph.symmetry import outgoing, transformed
+
+FLOOR = 1e-4  # of the node's noise
+
+
+@dataclass(frozen=True)
+class Expansion:
+    declared: Structure
+    structure: Structure
+    nodes: tuple[str, ...] = ()
+
+    @staticmethod
+    def of(evidence: Evidence) -> "Expansion":
+        declared = structure = evidence.structure
+        nodes = tuple(
+            name for name in declared.nodes if name not in evidence.seen and _is_free_to_scale(declared, name)
+        )
+        for name in nodes:
+            structure = _expanded(structure, name)
+        return Expansion(declared, structure, nodes)
+
+    @property
+    def floors(self) -> dict[str, Array]:
+        return {f"{name}.initial_cov": np.full(self.structure.nodes[name].dim, FLOOR) for name in self.nodes}
+
+    def contracted(self, values: Values) -> Values:
+        for name in self.nodes:
+            fixed = self.declared.slots[f"{name}.initial_cov"].start
+            assert fixed is not None
+            sizes, directions = np.linalg.eigh(values[f"{name}.initial_cov"])
+            changes = transformed(self.structure, values, name, directions * np.sqrt(fixed / sizes) @ directions.T)
+            values = {**values, **(changes or {})}
+        return {
+            **values,
+            **{
+                f"{name}.initial_cov": np.asarray(self.declared.slots[f"{name}.initial_cov"].start)
+                for name in self.nodes
+            },
+        }
+
+
+def _involved(structure: Structure, name: str) -> list[Slot]:
+    """The parameters that move with the node's coordinates, but for the initial covariance."""
+    own = (slot for slot in structure.slots.values() if slot.node == name and slot.key != f"{name}.initial_cov")
+    return [
+        slot for slot in (*own, *outgoing(structure, name)) if slot.learnt or slot.start is None or slot.start.any()
+    ]
+
+
+def _is_free_to_scale(structure: Structure, name: str) -> bool:
+    node, first, noise = (
+        structure.nodes[name],
+        *(structure.slots.get(f"{name}.{part}") for part in ("initial_cov", "noise")),
+    )
+    if (
+        first is None
+        or noise is None
+        or node.links
+        or first.learnt
+        or first.shape
+        or first.start is None
+        or not first.start > 0
+    ):
+        return False
+    slots = _involved(structure, name)
+    free = all(slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 and not slot.prior for slot in slots)
+    alike = len({slot.start is None for slot in slots}) == 1
+    return (
+        free
+        and alike
+        and noise in slots
+        and not noise.axes
+        and noise.form == "full"
+        and structure.slots[f"{name}.initial_mean"].learnt
+    )
+
+
+def _expanded(structure: Structure, name: str) -> Structure:
+    dim, noise, first = (
+        structure.nodes[name].dim,
+        structure.slots[f"{name}.noise"],
+        structure.slots[f"{name}.initial_cov"],
+    )
+    learnt = np.ones((dim, dim), bool)
+    slots = {
+        **structure.slots,
+        first.key: replace(first, shape=learnt.shape, form="full", start=None, free=learnt),
+        noise.key: replace(noise, start=np.eye(dim), free=~learnt),
+    }
+    if noise.start is not None and np.linalg.eigvalsh(noise.start).min() > 0:
+        values = {
+            key: np.zeros(slot.shape) if slot.start is None else slot.start for key, slot in structure.slots.items()
+        }
+        values[first.key] = values[first.key] * np.eye(dim)
+        changes = (
+            transformed(replace(structure, slots=slots), values, name, np.linalg.inv(np.linalg.cholesky(noise.start)))
+            or {}
+        )
+        slots |= {key: replace(slots[key], start=value) for key, value in changes.items() if slots[key].learnt}
+    elif noise.start is not None:
+        slots[noise.key] = noise  # it is refused later, by name
+    return replace(structure, slots=slots)
