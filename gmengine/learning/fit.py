@@ -66,10 +66,10 @@ def fit(
     """Learn the graph's free parameters by maximum likelihood or, where they have priors, maximum a posteriori.
 
     It stops when an iteration gains less than `tol` for each row: by default 1e-9, or 1e-5 where the E step is itself
-    an iterative approximation. `restarts` is the number of starts in all. With
-    `accelerate=False`, each iteration is one step of textbook EM. `hard=True` learns from the best states alone
-    (Viterbi training), and `blocks` makes it incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes
-    from there. Ctrl-C returns them, marked as not converged.
+    an iterative approximation. `restarts` is the number of starts in all. With `accelerate=False`, each iteration is
+    one step of textbook EM. `hard=True` learns from the best states alone (Viterbi training), and `blocks` makes it
+    incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes from there. Ctrl-C
+    returns them, marked as not converged.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
     _check_options(max_iter, 0.0 if tol is None else tol, restarts, callback, blocks)

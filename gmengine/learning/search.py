@@ -61,7 +61,7 @@ class Search:
         report: Callable[[int, int, Climb], None],
         climb_type: Callable[..., Climb] = Climb,
     ) -> None:
-        """`given` is the evidence before any compression. `floors` replace the usual ones, and may bind with no harm."""
+        """`given` is the evidence before any compression. `floors` replace the usual ones, and may bind."""
         self.solver, self.given, self.limits, self.floors = solver, given, limits, floors
         self._report, self._climb_type = report, climb_type
         self.structure, self.random = solver.plan.structure, np.random.default_rng(limits.seed)
