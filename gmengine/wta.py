@@ -28,9 +28,11 @@ def probabilities(means: Any) -> Array:
 
 def means(probabilities: Any) -> Array:
     """The means that give these probabilities. They sum to zero, but for `-inf` where a probability is zero."""
-    if np.ndim(probabilities) == 0:
-        raise Error("Give the probabilities of all the states, along the last axis.")
-    table = checked_value("probabilities", "probabilities", np.shape(probabilities)[-1:], probabilities)
+    try:
+        states = np.shape(probabilities)[-1]
+    except (IndexError, ValueError):
+        raise Error("Give the probabilities of all the states, along the last axis of an array.") from None
+    table = checked_value("probabilities", "probabilities", (states,), probabilities)
     return np.apply_along_axis(_means_of, -1, np.asarray(table))
 
 
@@ -42,6 +44,8 @@ def sample(means: Any, rows: int, *, initial: Any = None, seed: int | None = 0) 
         raise Error("sample takes a vector or a square matrix of means, and a whole number of rows.")
     noise = random.standard_normal((rows, len(means)))
     if means.ndim == 1:
+        if initial is not None:
+            raise Error("initial applies only to a square matrix of means: these draws are independent.")
         return (means + noise).argmax(1)
     mean, winners = np.zeros(len(means)) if initial is None else _checked(initial), np.empty(rows, np.int64)
     if mean.shape != means.shape[:1]:

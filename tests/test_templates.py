@@ -10,6 +10,10 @@ from gmengine.graph.graph import structure_of
 CHAIN = {"s.table": (3, 3), "s.initial": (3,)}
 STATE = {"x.noise": (2, 2), "x.initial_mean": (2,), "x[t-1]->x": (2, 2), "x->y": (4, 2), "y.bias": (4,)}
 LEARNT = [
+    (templates.pca(4, 2), {"x->y": (4, 2), "y.bias": (4,)}),
+    (templates.vq(4, 3), {"s.table": (3,), "y.bias": (3, 4)}),
+    (templates.ica(4), {"x->y": (4, 4), "y.bias": (4,)}),
+    (templates.ica(4, 5, noise="diag"), {"x->y": (4, 5), "y.bias": (4,), "y.noise": (4,)}),
     (templates.fa(4, 2), {"x->y": (4, 2), "y.bias": (4,), "y.noise": (4,)}),
     (templates.spca(4, 2), {"x->y": (4, 2), "y.bias": (4,), "y.noise": ()}),
     (templates.mog(4, 3), {"s.table": (3,), "y.bias": (3, 4), "y.noise": (3, 4, 4)}),
@@ -54,9 +58,9 @@ def test_the_hidden_state_is_centred_and_factors_are_standard():
         ("hmm", (2, True), "hmm: `states`"),
         ("lds", (2, -1), "lds: `latent`"),
         ("factorial_hmm", (2, 2, 0), "`chains`"),
-        ("pca", (3, 2), "'pca' is not built yet"),
-        ("vq", (3, 2), "'vq' is not built yet"),
-        ("ica", (3,), "'ica' is not built yet"),
+        ("pca", (3, 4), "too many"),
+        ("vq", (3, 0), "vq: `states`"),
+        ("ica", (3, 0), "ica: `latent`"),
         ("switching_lds", (3, 2, 0), "switching_lds: `states`"),
     ],
 )

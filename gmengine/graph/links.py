@@ -1,7 +1,9 @@
 """The function g of a nonlinear node: built in, the user's own, or derived from the density that it is to make."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,7 +12,7 @@ from scipy import special
 from gmengine.arrays import Array
 from gmengine.errors import GraphError, suggestion
 
-_LAST_QUANTILE = 37.0  # past it, the normal tail underflows
+_REACHES = np.array([*range(9), 12, 16, 20, 25, 30, 37.0])  # past the last, the normal tail underflows
 
 
 def _odd(near: Callable[[Array], Array], far: Callable[[Array], Array]) -> Callable[[Array], Array]:
@@ -66,18 +68,28 @@ class Link:
             return (DENSITIES if self.makes_density else FUNCTIONS)[HEAVY if self.name == AUTO else self.name](w)
         if not self.makes_density:
             return self.source(w.copy())
-        inside = np.clip(w, -_LAST_QUANTILE, _LAST_QUANTILE)
+        inside = np.clip(w, *self.reach)
         x, beyond = self._quantile(inside), w != inside
         if beyond.any():  # it goes on in a straight line
             edge = inside[beyond]
             x[beyond] += np.abs(w[beyond] - edge) * (x[beyond] - self._quantile(edge - np.sign(edge)))
         return x
 
+    @cached_property
+    def reach(self) -> tuple[float, float]:
+        """The range of w in which a scipy distribution's quantiles are finite and in order."""
+        ends = []
+        for side in (-1, 1):
+            with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+                steps = side * np.diff(self._quantile(side * _REACHES))
+            ends.append(side * float(_REACHES[np.cumprod(np.isfinite(steps) & (steps >= 0)).sum()]))
+        return ends[0], ends[1]
+
     def _quantile(self, w: Array) -> Array:
         tail = special.ndtr(-np.abs(w))
         return np.where(w < 0, self.source.ppf(tail), self.source.isf(tail))
 
-    def checked(self, node: str, w: Array) -> Array:
+    def checked(self, node: str, w: Array, finite: bool = True) -> Array:
         """g(w), or an error that names the node."""
         try:
             with np.errstate(all="ignore"):
@@ -89,17 +101,17 @@ class Link:
                 f"The function g of {node!r} turned an array of shape {w.shape} into {x.dtype} of shape {x.shape}. "
                 "It must give one real number for each entry."
             )
-        if not np.isfinite(x).all():
+        if finite and not np.isfinite(x).all():
             bad = np.unravel_index(np.argmin(np.isfinite(x)), x.shape)
             raise GraphError(f"The function g of {node!r} gives {x[bad]} at {w[bad]:g}. It must be finite everywhere.")
         return x.astype(float, copy=False)
 
 
-def apply_links(node: str, links: tuple[Link, ...], w: Array) -> Array:
+def apply_links(node: str, links: tuple[Link, ...], w: Array, finite: bool = True) -> Array:
     """The entries of the node are on the last axis."""
     if len(set(links)) == 1:
-        return links[0].checked(node, w)
-    return np.stack([link.checked(node, w[..., entry]) for entry, link in enumerate(links)], axis=-1)
+        return links[0].checked(node, w, finite)
+    return np.stack([link.checked(node, w[..., entry], finite) for entry, link in enumerate(links)], axis=-1)
 
 
 def checked_links(node: str, dim: int, g: Any, density: Any) -> tuple[Link, ...]:
@@ -124,6 +136,10 @@ def _link(node: str, given: Any, makes_density: bool) -> Link:
     if makes_density and all(hasattr(given, method) for method in ("ppf", "isf", "logpdf")):
         if not hasattr(given, "dist") and getattr(given, "numargs", False):
             raise GraphError(f"Node {node!r}: its density needs shape parameters, as in scipy.stats.t(4).")
+        if np.ndim(median := given.ppf(0.5)) or not np.isfinite(median):
+            raise GraphError(
+                f"Node {node!r}: its density has the median {median}. Give it one valid number for each parameter."
+            )
         return Link(getattr(getattr(given, "dist", given), "name", "density"), True, given)
     kind = "a continuous scipy distribution" if makes_density else "a function"
     raise GraphError(f"Node {node!r}: the {word} must be {kind} or one of {', '.join(known)}, not {given!r}.")

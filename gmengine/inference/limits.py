@@ -13,6 +13,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, diagonals
 from gmengine.data.evidence import Column, Evidence
+from gmengine.errors import GraphError, listing
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
 from gmengine.families.regression import Regression
@@ -105,6 +106,8 @@ class ZeroNoise(Solver):
         if not self.limited:
             try:
                 solution, self._has_density = self.inner.run(values, goal, previous, thorough), True
+                if goal is Goal.STATISTICS:
+                    self._require_movable_weights()
                 return solution
             except WithoutDensity:
                 if self._has_density:
@@ -132,14 +135,30 @@ class ZeroNoise(Solver):
             return self.inner.best_states(self.softened(values))
         return self.rebuild(self.evidence.with_columns(self._nearest(vanishing)[0])).best_states(vanishing)
 
+    def _require_movable_weights(self) -> None:
+        """EM cannot move weights into a zero noise, and a bound over many sources has no gradient to do it instead."""
+        structure = self.plan.structure
+        for family in self.families if structure.too_many_components and self.inner.is_iterative else ():
+            if learnt := [key for key in family.weight_keys if structure.slots[key].learnt]:
+                raise GraphError(
+                    f"{listing(learnt)} cannot be learnt: {family.name!r} has no noise, gaps or too few columns leave "
+                    "its sources undetermined, and they are too many to sum over. Give it a noise, such as "
+                    "'spherical'; or fit only the complete rows, with no more sources than columns."
+                )
+
     @cached_property
     def _sizes(self) -> tuple[float, float]:
         """The mean variance and the mean square of the noiseless nodes' data, from a sample of rows and columns."""
         variances, squares = [], []
-        for column in (self.evidence.seen[family.name] for family in self.families):
+        for family in self.families:
+            column, bias = self.evidence.column(Ref(family.name)), self.plan.structure.slots[family.key("bias")].start
             steps = tuple(slice(None, None, 1 + size // 1000) for size in column.values.shape)
             own = np.ma.masked_array(column.values[steps], column.mask()[steps])
-            variances.append(float(np.ma.filled(own.var(0), 0.0).mean()))
+            variance = float(np.ma.filled(own.var(0), 0.0).mean())
+            if not variance and bias is not None:  # one row has no variance, and its size may be all offset
+                offsets = own[:1] - bias.reshape(-1, family.node.dim)[:, steps[1]]
+                variance = float(np.ma.filled(offsets * offsets, 0.0).mean())
+            variances.append(variance)
             squares.append(float(np.ma.filled(own * own, 0.0).mean()))
         return float(np.mean(variances)) or float(np.mean(squares)) or 1.0, float(np.mean(squares))
 
@@ -192,7 +211,7 @@ class ZeroNoise(Solver):
         }
         cases = Cases(evidence.with_columns(means), slice(None))
         for family in self.families:
-            regression, column = Regression(structure, family), self.evidence.seen[family.name]
+            regression, column = Regression(structure, family), self.evidence.column(Ref(family.name))
             variant, zero = regression.variant_of(cases), self._zero_entries(family)
             image = apply(regression.coefficients(values), variant, regression.regressors(cases, family.parents))
             if column.gaps is not None or not zero.all():

@@ -42,7 +42,7 @@ class Unmixer:
         self.point, self.heights = self._at(start), list[float]()
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
 
-    def run(self, iterations: int, least_gain: float, report: Callable[[], None] = lambda: None) -> bool:
+    def run(self, iterations: int, least_gain: float, report: Callable[["Unmixer"], None] = lambda _: None) -> bool:
         """Whether it has converged. A new choice of tails is a new model, so `heights` start again there."""
         self.heights, gradient, length = [self.point.height], self._gradient(), 0.5
         for iteration in range(iterations):
@@ -60,7 +60,7 @@ class Unmixer:
             if np.vdot(direction, before - gradient) > 0 and self.accelerate:
                 self._pairs.append((length * direction, before - gradient))
             self.heights.append(self.point.height)
-            report()
+            report(self)
             if len(self.heights) > 3 and self.heights[-1] - self.heights[-3] < least_gain:
                 return True
         return False

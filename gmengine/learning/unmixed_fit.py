@@ -7,6 +7,7 @@ import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.errors import DataError, GraphError, listing
+from gmengine.graph.priors import Normal
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal
 from gmengine.learning.ascent import ascend
@@ -21,7 +22,7 @@ _EDGE = 7.0  # standard deviations; g there is as good as the end of its range
 @dataclass(frozen=True)
 class UnmixedFit:
     values: Values
-    history: list[float]  # within the principal subspace, where there are fewer sources than columns
+    history: list[float]  # the cost, where there are fewer sources than columns
     converged: bool
     sources: Sources
     notes: list[str]
@@ -29,40 +30,75 @@ class UnmixedFit:
 
 
 def fit_unmixing(
-    solver: Unmixing, iterations: int, tol: float, accelerate: bool, report: Callable[[list[float]], None]
+    solver: Unmixing,
+    iterations: int,
+    tol: float,
+    accelerate: bool,
+    report: Callable[[list[float]], None],
+    restarts: int | str = "auto",
+    seed: int | None = 0,
 ) -> UnmixedFit:
     structure, family, data = solver.plan.structure, solver.family, solver.data
     slots, bias = [structure.slots[key] for key in family.weight_keys], structure.slots[family.key("bias")]
     weights = np.ones(len(data)) if solver.evidence.weights is None else solver.evidence.weights
-    total, count = float(weights.sum()), len(solver.sources.each)
-    centre = weights @ data / total if bias.wholly_learnt or bias.start is None else bias.start
-    plain = (
-        all(slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 and not slot.prior for slot in slots)
-        and not bias.prior
-    )
+    mean = data[0] + weights @ (data - data[0]) / weights.sum()  # exact in a constant column
+    centre = mean if bias.wholly_learnt or bias.start is None else bias.start
     given = None if any(slot.start is None for slot in slots) else np.hstack([np.asarray(slot.start) for slot in slots])
-    if given is not None and not (plain and (bias.wholly_learnt or not bias.learnt)):
-        start = {**structure.known_values(), bias.key: centre if bias.start is None else bias.start}
-        return _constrained(solver, start, iterations, tol * total)
-    if not plain or (bias.learnt and not bias.wholly_learnt):
+    free = all(slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 for slot in slots)
+    job = _Job(solver, weights, centre, iterations, tol, accelerate, report)
+    if free and not any(slot.prior for slot in [*slots, bias]) and (bias.wholly_learnt or not bias.learnt):
+        return _unconstrained(job, given, 1 if isinstance(restarts, str) else restarts, np.random.default_rng(seed))
+    if given is None and not free:
         raise GraphError(
             f"{listing(slot.key for slot in slots)} are constrained, so each needs a start. Give them one."
         )
-    white, colouring = _whitened(solver, data - centre, weights / total)
-    unmixing = scaled_start(solver.sources, np.eye(count), bias.learnt)
-    if given is not None:
-        unmixing[:, :-1] = np.linalg.pinv(np.linalg.lstsq(colouring, given)[0])
-        unmixing[:, -1] = 0.0 if bias.start is None else np.linalg.lstsq(given, centre - bias.start)[0]
-    unmixer = Unmixer(white, weights / total, solver.sources, unmixing, bias.learnt, accelerate)
+    start = {**structure.known_values(), bias.key: centre if bias.start is None else bias.start}
+    if given is None:
+        means = [np.broadcast_to(s.prior.mean if isinstance(s.prior, Normal) else 0.0, s.shape) for s in slots]
+        if np.linalg.matrix_rank(np.hstack(means)) < len(solver.sources.each):
+            guess = _unconstrained(job, None, 1, np.random.default_rng(seed)).values
+            means = [guess[slot.key] for slot in slots]
+        start |= {slot.key: np.array(own) for slot, own in zip(slots, means, strict=True)}
+    return _constrained(solver, start, iterations, tol * weights.sum())
+
+
+@dataclass(frozen=True)
+class _Job:
+    solver: Unmixing
+    weights: Array
+    centre: Array
+    iterations: int
+    tol: float
+    accelerate: bool
+    report: Callable[[list[float]], None]
+
+
+def _unconstrained(job: _Job, given: Array | None, starts: int, random: np.random.Generator) -> UnmixedFit:
+    """The first start is the weights `given`, or else the principal components. The others are random turns."""
+    solver, centre, total, count = job.solver, job.centre, float(job.weights.sum()), len(job.solver.sources.each)
+    structure, family = solver.plan.structure, solver.family
+    bias, weights = structure.slots[family.key("bias")], job.weights / total
+    white, colouring, lost = _whitened(solver, solver.data - centre, weights)
     volume = np.linalg.slogdet(np.linalg.qr(colouring, "r"))[1]
 
-    def history() -> list[float]:
-        return [total * (height - volume) for height in unmixer.heights]
+    def history(unmixer: Unmixer) -> list[float]:
+        """Within the principal subspace, no step changes the cost."""
+        return [total * (height - volume if count == len(centre) else lost) for height in unmixer.heights]
 
-    try:
-        converged, interrupted = unmixer.run(iterations, tol, lambda: report(history())) and tol > 0, False
-    except KeyboardInterrupt:
-        converged, interrupted = False, True
+    runs, interrupted = list[tuple[Unmixer, bool]](), False
+    while len(runs) < max(starts, 1) and not interrupted:
+        turn = np.linalg.qr(random.standard_normal((count, count)))[0] if runs else np.eye(count)
+        unmixing = scaled_start(solver.sources, turn, bias.learnt)
+        if given is not None and not runs:
+            unmixing[:, :-1] = np.linalg.pinv(np.linalg.lstsq(colouring, given)[0])
+            unmixing[:, -1] = 0.0 if bias.start is None else np.linalg.lstsq(given, centre - bias.start)[0]
+        unmixer = Unmixer(white, weights, solver.sources, unmixing, bias.learnt, job.accelerate)
+        try:
+            converged = unmixer.run(job.iterations, job.tol, lambda own: job.report(history(own))) and job.tol > 0
+        except KeyboardInterrupt:
+            converged, interrupted = False, True
+        runs.append((unmixer, converged))
+    unmixer, converged = max(runs, key=lambda run: run[0].point.height)
     unmixing, notes = unmixer.point.unmixing.copy(), []
     if unmixer.is_smoothed:
         for row, source, values in zip(unmixing, unmixer.sources.each, unmixer.point.values, strict=False):
@@ -75,21 +111,24 @@ def fit_unmixing(
     mixing = colouring @ np.linalg.inv(unmixing[:, :-1])
     values = {key: mixing[:, span] for key, span in zip(family.weight_keys, solver.spans.values(), strict=True)}
     values = {**structure.known_values(), **values, bias.key: centre - mixing @ unmixing[:, -1]}
-    return UnmixedFit(values, history(), converged, unmixer.sources, notes, interrupted)
+    return UnmixedFit(values, history(unmixer), converged and not interrupted, unmixer.sources, notes, interrupted)
 
 
-def _whitened(solver: Unmixing, centred: Array, weights: Array) -> tuple[Array, Array]:
-    """The principal components `(sources, rows)` with unit variance, and the matrix that maps them back."""
+def _whitened(solver: Unmixing, centred: Array, weights: Array) -> tuple[Array, Array, float]:
+    """The principal components `(sources, rows)` with unit variance, the matrix that maps them back, and the variance
+    that they leave."""
     count, (rows, dim), name = len(solver.sources.each), centred.shape, solver.family.name
     spread = np.sqrt(weights @ centred**2)
     units = np.where(spread > 0, spread, 1.0) if count == dim else np.ones(dim)  # a subspace does depend on units
     scaled = centred / units * np.sqrt(weights)[:, None]
     _, sizes, directions = np.linalg.svd(np.linalg.qr(scaled, "r") if rows > dim else scaled, full_matrices=False)
-    rank = int((sizes > 1e-9 * sizes[0]).sum())
+    rounding = np.abs(directions) @ (np.spacing(np.abs(solver.data).max(0)) * (spread > 0) / units)
+    real = sizes > np.maximum(1e-9 * sizes[0], rounding)
+    rank = int(real.sum())
     if rank < count:
         entries = solver.evidence.columns.get(name) or solver.family.node.entry_names()
         constant = [entries[i] for i in np.flatnonzero(np.ptp(centred, axis=0) == 0)]
-        involved = [entries[i] for i in np.flatnonzero(np.abs(directions[rank:]).max(0, initial=0) > 1e-6)]
+        involved = [entries[i] for i in np.flatnonzero(np.abs(directions[~real]).max(0, initial=0) > 1e-4)]
         cause = (
             f"there are only {rows} rows"
             if rows <= count
@@ -103,7 +142,8 @@ def _whitened(solver: Unmixing, centred: Array, weights: Array) -> tuple[Array, 
             f"Ask for at most {rank} sources."
         )
     directions = directions[:count] * np.where(directions[:count].sum(1, keepdims=True) < 0, -1.0, 1.0)
-    return (directions / sizes[:count, None] / units) @ centred.T, units[:, None] * directions.T * sizes[:count]
+    white = (directions / sizes[:count, None] / units) @ centred.T
+    return white, units[:, None] * directions.T * sizes[:count], float(sizes[count:] @ sizes[count:])
 
 
 def _fit_inside(row: Array, source: Source, values: Array, moves_bias: bool) -> None:
@@ -132,4 +172,5 @@ def _constrained(solver: Unmixing, values: Values, iterations: int, least_gain: 
     while len(history) <= iterations and not (len(history) > 1 and history[-1] - history[-2] < least_gain):
         values = ascend(objective, coordinates, values, 25)
         history.append(objective(values))
+    history = history if len(solver.sources.each) == solver.family.node.dim else [-own for own in history]
     return UnmixedFit(values, history, len(history) <= iterations or not structure.ties, solver.sources, [])

@@ -17,12 +17,14 @@ from gmengine.graph.nodes import Node
 from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver, Wrapped
+from gmengine.nonlinear.arguments import Arguments, known_arguments
 from gmengine.planning.request import Tuning
 
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _BRIEF_PASSES = 4  # in an E step
 _LEAST_TOLERANCE = 1e-7
+_HALVINGS = 100
 _WIDEST_START = 1.0  # a first guess much wider than this can put g far outside what the data allow
 
 Moments = tuple[Array, Array]  # mean and standard deviation, (rows, dim)
@@ -92,10 +94,15 @@ class SigmaPoints(Solver):
     def __init__(self, inner: Solver, tuning: Tuning) -> None:
         self.inner, self.plan, self.evidence, self.tuning = inner, inner.plan, inner.evidence, tuning
         self.outputs = [family for family in self.plan.families if family.node.applies_g]
+        self._arguments: dict[Family, Arguments] = {}
 
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> Linearised:
         inner, passes = None, self.tuning.max_sweeps
         about = {family: self._first_guess(family, values) for family in self.outputs}
+        for family, (mean, spread) in about.items():
+            if family.name in self.evidence.seen and family not in self._arguments:
+                self._arguments[family] = known_arguments(family.node, self.evidence, mean[0], spread[0])
+        about = {family: self._where_known(family, *moments) for family, moments in about.items()}
         if isinstance(previous, Linearised):
             inner, about = previous.inner, previous.about
             passes = _BRIEF_PASSES if goal is Goal.STATISTICS and not thorough else passes
@@ -111,10 +118,10 @@ class SigmaPoints(Solver):
             # A row whose point swings back and forth takes shorter steps, and longer ones again once it stops.
             swings = sum((moves[family] * last[family]).sum(1, keepdims=True) for family in self.outputs) < 0
             step, last = np.where(swings, np.maximum(step * 0.6, 0.02), np.minimum(step * 1.25, 1.0)), moves
-            about = {
-                f: (mean + step * (new[f][0] - mean), spread + step * (new[f][1] - spread))
-                for f, (mean, spread) in about.items()
-            }
+            for family, (mean, spread) in about.items():
+                move = _trusted(family.node, lines[family.key("line")], mean, spread, step * (new[family][0] - mean))
+                new[family] = mean + move, spread + step * (new[family][1] - spread)
+            about = new
         assert inner is not None
         converged = changes[-1] <= tol and inner.diagnostics.converged
         return Linearised(
@@ -138,11 +145,14 @@ class SigmaPoints(Solver):
         return np.broadcast_to(values[bias.key].reshape(-1, shape[1]).mean(0), shape), np.broadcast_to(spread, shape)
 
     def _with_lines(self, values: Values, about: dict[Family, Moments]) -> Values:
-        lines = {family: Line.through(family.node, *moments) for family, moments in about.items()}
-        return {
-            **values,
-            **{f.key("line"): np.stack([own.offset, own.slope, own.leftover]) for f, own in lines.items()},
-        }
+        values = dict(values)
+        for family, moments in about.items():
+            line = Line.through(family.node, *moments)
+            parts = np.stack([line.offset, line.slope, line.leftover])
+            if own := self._arguments.get(family):
+                parts = np.where(own.known, np.stack([own.offset, own.slope, 0 * own.slope]), parts)
+            values[family.key("line")] = parts
+        return values
 
     def _posterior(self, solution: Solution, family: Family) -> Moments:
         mean, variances = solution.moments(family.parents[0].name, "variance")
@@ -151,7 +161,24 @@ class SigmaPoints(Solver):
             raise GraphError(
                 f"The argument of g in {family.name!r} is undetermined or overflows, so g cannot be linearised."
             )
-        return mean, np.sqrt(np.maximum(variances, 0.0))
+        return self._where_known(family, mean, np.sqrt(np.maximum(variances, 0.0)))
+
+    def _where_known(self, family: Family, mean: Array, spread: Array) -> Moments:
+        own = self._arguments.get(family)
+        return (np.where(own.known, own.values, mean), spread * ~own.known) if own else (mean, spread)
+
+
+def _trusted(node: Node, line: Array, mean: Array, spread: Array, move: Array) -> Array:
+    """The move, halved wherever g would rise far more than its line promised, as exp and cube do."""
+    start, (_, slope, leftover) = apply_links(node.name, node.links, mean, finite=False), line
+    allowed = 3 * (np.abs(slope) * (np.abs(move) + spread) + np.sqrt(leftover)) + 1e-9 * np.abs(start)
+    for _ in range(_HALVINGS):
+        with np.errstate(all="ignore"):
+            far = ~(np.abs(apply_links(node.name, node.links, mean + move, finite=False) - start) <= allowed)
+        if not (far := far & (slope != 0)).any():
+            break
+        move = np.where(far, move / 2, move)
+    return move
 
 
 def _move(old: Moments, new: Moments) -> Array:

@@ -13,7 +13,7 @@ from gmengine.nonlinear.mixtures import Mixture, mixture_for
 Terms = tuple[Array, Array, Array]  # log p(x), the pull -d log p / dx, and its derivative or a positive stand-in
 
 _PROBE = np.linspace(-5, 5, 201)
-_REACH = 1e4  # standard deviations within which g is inverted
+_REACH = 1e15  # standard deviations within which g is inverted
 
 
 def _log_cosh(x: Array) -> tuple[Array, Array]:
@@ -92,13 +92,19 @@ class Source:
                 log_density, up, down = (self.link.source.logpdf(x + move) for move in (0, step, -step))
                 pull = np.nan_to_num((down - up) / (2 * step), posinf=0.0, neginf=0.0)
             return log_density, pull, pull * pull
-        w, reached = self._inverse(x)
+        w, reached = self.inverse(x)
         far_down, down, centre, up, far_up = (self.g(w + 1e-3 * steps) for steps in range(-2, 3))
         slope, bend = (8 * (up - down) - far_up + far_down) / 12e-3, (up + down - 2 * centre) / 1e-6
         reached &= slope != 0
         slope = np.where(reached, slope, 1.0)
         pull = (w + bend / slope) / slope
         return np.where(reached, -(w * w + LOG_2PI) / 2 - np.log(np.abs(slope)), -np.inf), pull, pull * pull
+
+    def rounded_terms(self, x: Array) -> Terms:
+        """With the pull's jump at Laplace's corner spread over the nearest values, so that its curvature shows."""
+        log_density, pull, bend = self.terms(x)
+        cornered = self.has_closed_form and self.link.name == "laplace"
+        return log_density, np.tanh(x * x.shape[-1] ** (1 / 3)) if cornered else pull, bend
 
     def smoothed_terms(self, x: Array) -> Terms:
         """Those of the mixture of Gaussians that stands in for it."""
@@ -108,7 +114,7 @@ class Source:
         pull = (np.exp(terms - total[..., None]) * (x[..., None] - mixture.means) / mixture.variances).sum(-1)
         return total, pull, pull * pull
 
-    def _inverse(self, x: Array) -> tuple[Array, Array]:
+    def inverse(self, x: Array) -> tuple[Array, Array]:
         """By bisection. Also whether g reaches each value at all."""
         sign, width = np.sign(self.g(_PROBE[[0, -1]]) @ [-1, 1]), np.ones(x.shape)
         while (outside := (sign * (self.g(-width) - x) > 0) | (sign * (self.g(width) - x) < 0)).any():
@@ -120,6 +126,7 @@ class Source:
             if not grows.any():
                 break
             width[grows] *= 2
+        width[outside] = 1.0
         low, high = -width, width
         for _ in range(56 + int(np.log2(width.max()))):
             middle = (low + high) / 2

@@ -14,6 +14,7 @@ from gmengine.arrays import Array, Ints, consecutive
 from gmengine.data.evidence import Evidence
 from gmengine.errors import GraphError, listing
 from gmengine.families.gaussian import Detail
+from gmengine.graph.priors import Normal
 from gmengine.graph.structure import Family, Structure, Values
 from gmengine.inference.boundary import Piece
 from gmengine.inference.engine import impossible_in
@@ -104,9 +105,7 @@ class Unmixing(Solver):
         )
 
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> "Unmixed":
-        solution = Unmixed(
-            self, np.hstack([values[key] for key in self.family.weight_keys]), values[self.family.key("bias")]
-        )
+        solution = Unmixed(self, values)
         if solution.cost is None and solution.objective == -np.inf:
             raise impossible_in(self.evidence, int(solution.terms.argmin()))
         return solution
@@ -116,7 +115,9 @@ class Unmixing(Solver):
 
 
 class Unmixed(Solution):
-    def __init__(self, solver: Unmixing, weights: Array, bias: Array) -> None:
+    def __init__(self, solver: Unmixing, given: Values) -> None:
+        weights, bias = np.hstack([given[key] for key in solver.family.weight_keys]), given[solver.family.key("bias")]
+        self._given = given
         self.solver, self.plan, square = solver, solver.plan, weights.shape[0] == weights.shape[1]
         lengths = np.linalg.norm(weights, axis=1) if square else np.ones(len(weights))  # so that units do not matter
         left, sizes, right = np.linalg.svd(weights / np.where(lengths > 0, lengths, 1.0)[:, None], full_matrices=False)
@@ -134,15 +135,20 @@ class Unmixed(Solution):
             self.cost = self._total(np.einsum("ij,ij->i", centred, centred))
 
     def gradient(self) -> dict[str, Array]:
-        """Of a square mixing's log-likelihood, by each tie."""
+        """Of a square mixing's log-likelihood and priors, by each tie."""
         solver, weights = self.solver, self.solver.evidence.weights
-        pulls = solver.sources.terms(self.values.T)[1] * (1.0 if weights is None else weights)
+        pulls = solver.sources.terms(self.values.T, Source.rounded_terms)[1] * (1.0 if weights is None else weights)
         by_weights = self.unmixing @ (pulls @ self.values - solver.evidence.total_weight * np.eye(len(pulls)))
         parts = {
             key: by_weights[:, span] for key, span in zip(solver.family.weight_keys, solver.spans.values(), strict=True)
         }
         parts[solver.family.key("bias")] = self.unmixing @ pulls.sum(1)
-        return {tie: sum(parts[slot.key] for slot in slots) for tie, slots in self.plan.structure.ties.items()}  # type: ignore[misc]
+        gradient = {}
+        for tie, slots in self.plan.structure.ties.items():
+            gradient[tie] = np.sum([parts[slot.key] for slot in slots], axis=0)
+            if isinstance(prior := slots[0].prior, Normal):
+                gradient[tie] += (prior.mean - self._given[tie]) / prior.std**2
+        return gradient
 
     def _total(self, terms: Array) -> float:
         weights = self.solver.evidence.weights

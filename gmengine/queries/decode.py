@@ -43,7 +43,8 @@ def decode(
     wanted = tuple(
         name
         for name, node in structure.nodes.items()
-        if (not node.observed and node.kind != "input" and not node.internal)
+        if not node.internal
+        if (not node.observed and node.kind != "input")
         or (node.discrete and name in visibility.gappy and structure.digraph[name])
     )
     discrete = tuple(name for name in wanted if structure.nodes[name].discrete)

@@ -1,6 +1,7 @@
 """Prebuilt graphs, made of DSL calls alone. The observed node is "y"; the hidden ones are "x" and "s"."""
 
 from collections.abc import Callable
+from typing import NoReturn
 
 from gmengine.errors import GraphError, suggestion
 from gmengine.graph.graph import Graph
@@ -33,3 +34,7 @@ def by_name(name: str) -> Callable[..., Graph]:
     if name not in TEMPLATES:
         raise GraphError(f"There is no template {name!r}. {suggestion(name, TEMPLATES)}")
     return TEMPLATES[name]
+
+
+def __getattr__(name: str) -> NoReturn:
+    raise AttributeError(f"There is no template {name!r}. {suggestion(name, TEMPLATES)}")
