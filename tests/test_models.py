@@ -11,6 +11,9 @@ from gmengine.graph.graph import structure_of
 
 MODELS = Path(__file__).parents[1] / "models"
 SIZES = {
+    "pca": (500, 3),
+    "vq": (2, 8),
+    "ica": (3,),
     "fa": (6, 1),
     "spca": (10, 2),
     "mog": (2, 3),
@@ -38,6 +41,14 @@ FINDINGS = {  # a figure that each script prints, and the range in which it must
     "second_order_hmm": (r"(\S+) nats above", 300, 500),
     "left_to_right_hmm": (r"right in ([\d.]+)%", 97, 100),
     "mixed_state": (r"baseline: right in ([\d.]+)%", 97, 100),
+    "pca": (r"([\d.]+) times the least", 0.9999, 1.0001),
+    "vq": (r"keep ([\d.]+)%", 79, 84),  # the best 8 codes for a plane Gaussian keep 80%
+    "ica": (r"square: ([\d.]+)", 0.99, 1),
+    "noisy_ica": (r"([\d.]+) times", 0, 0.5),
+    "independent_factor_analysis": (r"at least ([\d.]+)", 0.95, 1),
+    "topographic_map": (r"along the curve: ([\d.]+)", 0.97, 1),
+    "nonlinear_state_space": (r"Gain: ([\d.]+)", 1.3, 1.7),
+    "slow_features": (r"eigenvectors: at least ([\d.]+)", 0.999, 1),
     "poisson_state_space": (r"up to sign: ([\d.]+)", 0.9, 1),
 }
 
