@@ -218,6 +218,25 @@ def test_version(run):
     assert run("--version") == (0, f"gmengine {project['version']}\n", "")
 
 
+@pytest.mark.parametrize(
+    ("line", "graph"),
+    [
+        ("pca", gm.templates.pca(2, 1)),
+        ("vq", gm.templates.vq(2, 2)),
+        ("ica", gm.templates.ica(2)),
+        ("ica --latent 1", gm.templates.ica(2, 1)),
+        ("ica --latent 1 --noise spherical", gm.templates.ica(2, 1, noise="spherical")),
+    ],
+)
+def test_templates_with_a_cost_or_a_nonlinear_node(line, graph, run):
+    facts = run(f"fit {line} data.csv --json --out saved").json()
+    fit = gm.fit(graph, gm.read_table("data.csv")[facts["columns"]])
+    for own in (facts, run("infer saved data.csv --json").json()):
+        assert (own["cost"], own["log_likelihood"]) == pytest.approx((fit.cost, fit.log_likelihood))
+    assert ("Cost" in run(f"fit {line} data.csv")[1]) == (fit.cost is not None)
+    assert run("forecast saved data.csv")[0] == run("sample saved")[0] == run(f"explain {line}")[0] == 0
+
+
 def test_demo(run):
     facts = run("demo --json").json()
     baseline, *models = facts["models"]
@@ -226,7 +245,7 @@ def test_demo(run):
     variance = earlier.var(ddof=0)
     density = -0.5 * (np.log(2 * np.pi * variance) + (later - earlier.mean()) ** 2 / variance)
     assert baseline["held_out_per_row"] == pytest.approx(density.sum(axis=1).mean())
-    assert len({model["algorithm"] for model in models}) == 4
+    assert len({model["algorithm"] for model in models}) == 5
     assert all(model["held_out_per_row"] > baseline["held_out_per_row"] for model in models)
 
 
@@ -234,7 +253,6 @@ def test_demo(run):
     ("line", "message"),
     [
         ("fit hm data.csv", "Did you mean 'hmm'"),
-        ("fit pca data.csv", "'pca' is not built yet"),
         ("fit data.csv hmm", "The model comes first"),
         ("fit hmm absent.csv", "no file 'absent.csv'"),
         ("fit absent.py data.csv", "no file 'absent.py'"),
@@ -280,6 +298,6 @@ def test_help_has_examples(command, run):
 
 
 def test_the_process_exits_with_status_2():
-    done = subprocess.run([sys.executable, "-m", "gmengine", "explain", "ica"], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-m", "gmengine", "explain", "icaa"], capture_output=True, text=True)
     assert done.returncode == 2
-    assert done.stderr.startswith("Error: The template 'ica' is not built yet.")
+    assert done.stderr.startswith("Error: ") and "Did you mean 'ica'" in done.stderr

@@ -36,6 +36,7 @@ from gmengine.cli.options import (
 from gmengine.cli.output import Report, counted, working
 from gmengine.cli.problem import Problem, given_inputs, pose
 from gmengine.errors import Error
+from gmengine.planning.request import METHODS
 
 MAX_NEW_ROWS = 100_000_000
 _EXPLAINED_COLUMNS = 4  # for a template with no data
@@ -105,14 +106,16 @@ def fit(
     limits = {key: value for key, value in given.items() if value is not None}
     options = _engine_options(problem, method, run)
     result = fit_with_progress(problem.graph, problem.frame, report, **limits, **options)
+    same = result.method if result.method in METHODS else "auto"  # the stand-ins for nonlinear nodes are not chosen
     algorithm = gm.explain(
-        result.graph, problem.frame, method=result.method, sequence=problem.sequence, memory_limit=run.memory_limit
+        result.graph, problem.frame, method=same, sequence=problem.sequence, memory_limit=run.memory_limit
     ).algorithm
     report.say(f"Algorithm: {algorithm}")
     show_method(result, report)
     report.say(outcome(result), "bold")
     report.facts |= {
         "log_likelihood": result.log_likelihood,
+        "cost": result.cost,
         "iterations": len(result.history) - 1,
         "algorithm": algorithm,
         "warnings": list(result.warnings),
@@ -161,7 +164,7 @@ def infer(
         frame = _beside(problem.keys, posterior.to_frame())
     show_method(posterior, report)
     report.say(likelihood(posterior), "bold")
-    report.facts |= {"log_likelihood": posterior.log_likelihood, "mode": mode}
+    report.facts |= {"log_likelihood": posterior.log_likelihood, "cost": posterior.cost, "mode": mode}
     report.table(frame, "posterior.csv")
     report.finish()
 
@@ -294,7 +297,7 @@ def explain(
 
 @app.command(epilog=_examples("demo", "demo --json"))
 def demo(seed: Seed = 0, json: Json = False) -> None:
-    """Fit four models to real data with the one engine."""
+    """Fit five models to real data with the one engine."""
     report = Report(json)
     run_demo(seed, report)
     report.finish()

@@ -1,4 +1,4 @@
-"""Four textbook models, one engine, real data."""
+"""Five textbook models, one engine, real data."""
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ TOLERANCE = 1e-5  # on the gain per row; the scores are shown to three decimals
 def run_demo(seed: int, report: Report) -> None:
     data = us_growth()
     earlier, dim = data.iloc[:-HELD_OUT], data.shape[1]
-    report.say("One engine, four models", "bold")
+    report.say("One engine, five models", "bold")
     report.say(f"Quarterly growth of the US economy, in per cent: {', '.join(data.columns)}.")
     report.say(f"Source: {US_GROWTH_CREDIT}.")
     report.say(f"Each model is fitted to {_span(earlier)}, then predicts {_span(data.iloc[-HELD_OUT:])} row by row.")
@@ -49,6 +49,7 @@ def _models(dim: int) -> dict[str, gm.Graph]:
         "Mixture of Gaussians, 2 states": gm.templates.mog(dim, 2),
         "Hidden Markov model, 2 states": gm.templates.hmm(dim, 2),
         "Linear dynamical system, 3 dimensions": gm.templates.lds(dim, 3),
+        f"Independent components, {dim} sources": gm.templates.ica(dim),
     }
 
 

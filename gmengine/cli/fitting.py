@@ -32,6 +32,8 @@ def outcome(fit: gm.Fit) -> str:
 
 
 def likelihood(result: gm.Fit | gm.Posterior) -> str:
+    if result.cost is not None:
+        return f"Cost (summed squared error; zero noise leaves no likelihood): {result.cost:.10g}"
     if result.log_likelihood is None:
         return f"Log-likelihood: not available under {result.method}"
     kind = "" if result.exact else "at least " if result.method in ("structured", "mean_field") else "about "

@@ -40,8 +40,10 @@ def template_graph(name: str, dim: int, inputs: int, options: TemplateOptions) -
         raise Error(f"--noise must be one of {listing(FORM_AXES)}, not {options.noise!r}.")
     template = templates.by_name(name)
     given = {key: value for key, value in {**asdict(options), "inputs": inputs or None}.items() if value is not None}
-    values = {"dim": dim, "latent": 2 if dim > 2 else 1, "states": 2, "chains": 2, **given}
-    arguments = {key: values[key] for key in inspect.signature(template).parameters if key in values}
+    values = {"dim": dim, "latent": 2 if dim > 2 else 1, "states": 2, "chains": 2}
+    parameters = inspect.signature(template).parameters
+    values = {key: values[key] for key, own in parameters.items() if own.default is own.empty} | given
+    arguments = {key: values[key] for key in parameters if key in values}
     return template(**arguments), f"{name}({', '.join(f'{key}={value!r}' for key, value in arguments.items())})"
 
 

@@ -50,10 +50,14 @@ def _size(text: str) -> Any:
 
 @dataclass(frozen=True)
 class TemplateOptions:
-    latent: Annotated[int | None, _size("A template's hidden dimensions: 2, or 1 for up to two columns.")] = None
+    latent: Annotated[
+        int | None, _size("A template's hidden dimensions: 2 (1 for up to two columns); for ica, all.")
+    ] = None
     states: Annotated[int | None, _size("A template's hidden states: 2 unless given.")] = None
     chains: Annotated[int | None, _size("The chains of factorial_hmm: 2 unless given.")] = None
-    noise: Annotated[str | None, Option(metavar="FORM", help="full, diag or spherical, for mog, hmm and lds.")] = None
+    noise: Annotated[str | None, Option(metavar="FORM", help="full, diag or spherical, for mog, hmm, lds and ica.")] = (
+        None
+    )
     tied: Annotated[bool | None, Option("--tied", help="One noise for all states, for mog and hmm.")] = None
     inputs: Annotated[str | None, Option(metavar="A,B", help="The columns that are inputs, for lds.")] = None
 
