@@ -21,6 +21,7 @@ from benchmarks.factors import factor_race
 from benchmarks.mixtures import hmm_race, mixture_race
 from benchmarks.smoothing import smoother_race
 from benchmarks.timing import Race, run_race
+from benchmarks.unmixing import unmixing_race
 
 
 class Row(NamedTuple):
@@ -55,6 +56,7 @@ ROWS = {
         "Mixture EM iteration, 16 components, 16-D", partial(mixture_race, states=16, dim=16), 200_000, 3, 4000
     ),
     "fa": Row("FA fit, 5 factors, 50-D", partial(factor_race, dim=50, latent=5), 100_000, 20),
+    "ica": Row("Classic ICA fit, 16 sources", partial(unmixing_race, dim=16), 50_000, 1, 2000),
     "smoother": _smoother(4, 8, 100_000, 0, target=15),
     "smoother-gaps": _smoother(4, 8, 100_000, 0.1, target=5),
     "wide": _smoother(10, 100, 10_000, 0, target=30),
@@ -123,7 +125,17 @@ def _setting() -> str:
             processor = model[1]
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     software = [f"Python {platform.python_version()}"]
-    for package in ("gmengine", "numpy", "numba", "hmmlearn", "dynamax", "jax", "scikit-learn", "statsmodels"):
+    for package in (
+        "gmengine",
+        "numpy",
+        "numba",
+        "hmmlearn",
+        "dynamax",
+        "jax",
+        "scikit-learn",
+        "statsmodels",
+        "python-picard",
+    ):
         with suppress(PackageNotFoundError):
             software.append(f"{package} {version(package)}")
     return f"Hardware: {processor}, {cores} cores, {platform.system()}. Software: {', '.join(software)}."
