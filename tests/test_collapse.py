@@ -52,7 +52,6 @@ MODELS = [
     *("autoregression", "autoregression of order 2"),
 ]
 over_models = pytest.mark.parametrize("name", MODELS)
-over_noisy_models = pytest.mark.parametrize("name", [name for name in MODELS if name != "no output noise"])
 
 
 @cache
@@ -183,7 +182,7 @@ def test_otherwise_it_is_close_to_enumeration(name):
             assert np.abs(posterior[node].std - std).mean() <= 2 * error * std.mean() + 1e-7
 
 
-@over_noisy_models
+@over_models
 def test_a_stream_agrees_with_the_filter(name):
     model, (sequence, *_), _ = problem(name)
     graph = declare(model)
@@ -198,7 +197,7 @@ def test_a_stream_agrees_with_the_filter(name):
     assert (row.method, row.exact) == ("collapse", False)
 
 
-@over_noisy_models
+@over_models
 def test_a_forecast_from_two_rows_has_the_exact_moments(name):
     model, data, _ = problem(name, (2, 2))
     futures = [{"u": np.array([[0.5], [-1], [2]])} if name == "input" else {}] * 2
