@@ -8,6 +8,7 @@ from scipy import special, stats
 import gmengine as gm
 
 GRID = np.linspace(-5, 5, 501)
+SATURATES = pytest.mark.xfail(reason="the estimate of the likelihood peaks at too small a noise", strict=True)
 
 
 def identity(w):
@@ -211,6 +212,29 @@ def test_draws_obey_the_equation_and_em_recovers_it():
     fit = gm.fit(squashed().with_params({"x[t-1]->x": 0.1}), drawn["y"])
     assert fit.graph.params["x[t-1]->x"].item() == pytest.approx(0.9, abs=0.06)
     assert (fit.method, fit.converged) == ("sigma_points", True)
+
+
+@pytest.mark.parametrize(
+    ("g", "gain", "noise"),
+    [pytest.param("tanh", 1.5, 0.2, marks=SATURATES), ("softplus", 0.6, 1.0), ("exp", -0.5, 1.0)],
+)
+def test_a_default_fit_does_not_shrink_the_dynamics(g, gain, noise):
+    graph = gm.Graph()
+    x = graph.nonlinear("x", 1, g, noise="spherical", initial=(0, 0.1))
+    graph.edge(x.lag(1), x)
+    graph.edge(x, graph.gaussian("y", bias=0, noise=0.04, observed=True), 1)
+    data = gm.sample(graph.with_params({"x[t-1]->x": gain, "x.noise": noise}), 3000)["y"]
+    fit = gm.fit(graph, data)
+    assert fit.graph.params["x[t-1]->x"].item() == pytest.approx(gain, abs=0.07)
+    assert fit.graph.params["x.noise"] == pytest.approx(noise, rel=0.15)
+    assert fit.log_likelihood == pytest.approx(gm.infer(fit.graph, data).log_likelihood, abs=1)
+
+
+def test_em_stays_near_the_truth_where_the_loadings_are_learnt_too():
+    truth = chain("tanh")
+    fitted = gm.fit(truth, gm.sample(truth, 2000)["y"], accelerate=False, tol=0, max_iter=12).graph
+    for key in ("x[t-1]->x", "x->y"):
+        assert_allclose(fitted.params[key], truth.params[key], atol=0.07)
 
 
 def test_evidence_on_a_nonlinear_node_reaches_its_parent():

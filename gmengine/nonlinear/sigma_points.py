@@ -4,6 +4,7 @@ The regression is taken by Gauss-Hermite points under the argument's posterior, 
 afresh, until nothing moves. Given only the rows so far, the fixed point is the iterated sigma-point filter.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,6 +19,7 @@ from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver, Wrapped
 from gmengine.nonlinear.arguments import Arguments, known_arguments
+from gmengine.nonlinear.predicted import predicted
 from gmengine.planning.request import Tuning
 
 _POINTS, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -25,6 +27,7 @@ _WEIGHTS = _WEIGHTS / _WEIGHTS.sum()
 _BRIEF_PASSES = 4  # in an E step
 _LEAST_TOLERANCE = 1e-7
 _HALVINGS = 100
+_EXCUSED = 0.02  # nats for each row
 _WIDEST_START = 1.0  # a first guess much wider than this can put g far outside what the data allow
 
 Moments = tuple[Array, Array]  # mean and standard deviation, (rows, dim)
@@ -58,9 +61,15 @@ class Linearised(Wrapped):
         values: Values,
         about: dict[Family, Moments],
         diagnostics: Diagnostics,
+        objective: float,
     ) -> None:
         super().__init__(inner)
         self.evidence, self.values, self.about, self.diagnostics = evidence, values, about, diagnostics
+        self._objective = objective
+
+    @property
+    def objective(self) -> float:
+        return self._objective
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         """An output of g gets the moments of g itself under the argument's posterior, which keeps it in g's range."""
@@ -124,13 +133,23 @@ class SigmaPoints(Solver):
             about = new
         assert inner is not None
         converged = changes[-1] <= tol and inner.diagnostics.converged
-        return Linearised(
-            inner,
-            self.evidence,
-            lines,
-            about,
-            replace(inner.diagnostics, converged=converged, history=np.array(changes)),
-        )
+        diagnostics = replace(inner.diagnostics, converged=converged, history=np.array(changes))
+        objective = inner.objective
+        if goal is Goal.STATISTICS:
+            inner = self._for_statistics(inner, lines, about)
+        return Linearised(inner, self.evidence, lines, about, diagnostics, objective)
+
+    def _for_statistics(self, solution: Solution, lines: Values, about: dict[Family, Moments]) -> Solution:
+        families, objective = self.plan.structure.families, solution.objective
+        wider = {f: predicted(families[f.parents[0].name], solution, self.evidence, lines, about[f]) for f in about}
+        if all(wider[family] is about[family] for family in about):
+            return solution
+        with suppress(GraphError):  # g may overflow there
+            other = self.inner.run(self._with_lines(lines, wider), Goal.STATISTICS, solution)
+            # Far from a fit, the wider lines' leftover would excuse data that g cannot reach, and EM would stall.
+            if other.objective < objective + _EXCUSED * self.evidence.total_weight:
+                return other
+        return self.inner.run(lines, Goal.STATISTICS, solution)
 
     def best_states(self, values: Values) -> dict[str, Ints]:
         hidden = (self.plan.structure.nodes[name] for name in self.plan.hidden)
