@@ -17,9 +17,17 @@ from gmengine.queries.infer import infer, log_likelihood
 from gmengine.queries.posterior import NodePosterior, Posterior
 from gmengine.queries.sample import sample
 from gmengine.queries.stream import Filter
+from gmengine.selection.anomalies import Anomalies, anomaly_scores
+from gmengine.selection.classifier import Classifier
+from gmengine.selection.compare import compare
+from gmengine.selection.comparison import Comparison
+from gmengine.selection.rotation import rotate
 from gmengine.views.explain import Explanation, explain
 
 __all__ = [
+    "Anomalies",
+    "Classifier",
+    "Comparison",
     "DataError",
     "Error",
     "Explanation",
@@ -37,6 +45,8 @@ __all__ = [
     "Progress",
     "TooLargeError",
     "Tuning",
+    "anomaly_scores",
+    "compare",
     "decode",
     "diag",
     "explain",
@@ -47,6 +57,7 @@ __all__ = [
     "log_likelihood",
     "priors",
     "read_table",
+    "rotate",
     "sample",
     "save",
     "templates",

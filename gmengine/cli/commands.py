@@ -9,6 +9,7 @@ import pandas as pd
 from typer import Argument, Exit, Option, Typer
 
 import gmengine as gm
+from gmengine.cli.comparing import RangeOptions, run_compare
 from gmengine.cli.demo import run_demo
 from gmengine.cli.fitting import (
     COMPILING,
@@ -52,6 +53,7 @@ app = Typer(
         "demo",
         "fit hmm data.csv --states 3 --out results",
         "forecast results/model.json data.csv --steps 8",
+        "compare mog hmm data.csv --states 1-4",
         "infer alarm.bif cases.csv",
         "explain my_model.py",
     ),
@@ -256,6 +258,40 @@ def sample(
     frame = _beside(*parts)
     report.facts |= {"model": model, "rows": rows, "columns": list(frame.columns)}
     report.table(frame, "sample.csv")
+    report.finish()
+
+
+@app.command(
+    epilog=_examples(
+        "compare mog data.csv --states 1-4 --noise full,diag",
+        "compare fa mog hmm lds data.csv --latent 1-2 --states 2,3 --by held_out --out results",
+        "compare ar1.py ar2.py data.csv --folds 0 --json",
+    )
+)
+@with_groups
+def compare(
+    models: Annotated[list[str], Argument(metavar="MODEL...", help="Templates or model files, as for fit.")],
+    data: Data,
+    *,
+    ranges: RangeOptions,
+    by: Annotated[str, Option(metavar="bic|aic|held_out", help="What picks the best model.")] = "bic",
+    folds: Annotated[int, Option(min=0, metavar="N", help="The parts that are held out in turn; 0 for none.")] = 5,
+    table: TableOptions,
+    max_iter: Annotated[int | None, Option(min=0, metavar="N", help="The most iterations from each start.")] = None,
+    tol: Annotated[float | None, Option(min=0, metavar="X", help="Stop at this gain per row.")] = None,
+    restarts: Annotated[int | None, Option(min=1, metavar="N", help="How many starts to try.")] = None,
+    method: Method = "auto",
+    run: RunOptions,
+) -> None:
+    """Rank models and sizes by BIC and by held-out likelihood.
+
+    With --out, it writes comparison.csv, and the best fit as model.json.
+    """
+    report = Report(run.json, run.out)
+    given = {"max_iter": max_iter, "tol": tol, "restarts": restarts}
+    options = {key: value for key, value in given.items() if value is not None}
+    engine = {"method": method, "seed": run.seed, "memory_limit": run.memory_limit}
+    run_compare(models, data, ranges, table, report, by=by, folds=folds, **options, **engine)
     report.finish()
 
 

@@ -29,7 +29,14 @@ class Problem:
 
 
 def pose(
-    model: str, data: Path, template: TemplateOptions, options: TableOptions, report: Report, *, learn: bool = False
+    model: str,
+    data: Path,
+    template: TemplateOptions,
+    options: TableOptions,
+    report: Report,
+    *,
+    learn: bool = False,
+    announce: bool = True,
 ) -> Problem:
     graph = graph_from_file(model, template, learn=learn)
     with working("Reading the table"):
@@ -61,7 +68,8 @@ def pose(
     used = [name for group in columns.values() for name in group]
     otherwise = "not in --columns" if chosen else "not in the model"
     left_out = {name: reasons.get(name, otherwise) for name in names if name not in used}
-    report.say(f"Model: {model}")
+    if announce:
+        report.say(f"Model: {model}")
     report.say(f"Data: {counted(len(frame), 'row')} of {data}")
     report.say(f"Columns used: {listing(used, _MOST_LISTED)}")
     if left_out:

@@ -9,7 +9,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from gmengine.arrays import Array
 from gmengine.data.evidence import Column, Evidence
+from gmengine.graph.nodes import Ref
+from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Structure, Values
 from gmengine.graph.symmetry import outgoing
 from gmengine.inference.sampler import Sampler
@@ -50,6 +53,49 @@ def identified(evidence: Evidence, maximiser: Maximiser | None, start: Values) -
         except REJECTED:
             pass
     return count - _known_redundancies(structure.source or structure, evidence)
+
+
+def identified_by_cost(structure: Structure, evidence: Evidence) -> int:
+    """Where zero noise leaves a cost, it is the distance from what the noiseless nodes can produce. That depends on
+    their biases and weights alone, and no column of those matters along the span of a hidden parent's weights."""
+    values, slots = structure.values(), structure.slots
+    seen = (structure.families[name] for name in evidence.seen if structure.nodes[name].kind == "gaussian")
+    noises = ((family, slots[family.key("noise")]) for family in seen)
+    families = [f for f, own in noises if not as_variances(values[own.key], own.form, f.node.dim).all()]
+    keys = [{None: f.key("bias"), **dict(zip(f.weighted, f.weight_keys, strict=True))} for f in families]
+    parents = list(dict.fromkeys(parent for own in keys for parent in own))
+    axes = {p: structure.sorted_refs(ref for own in keys if p in own for ref in slots[own[p]].axes) for p in parents}
+    hidden = [p for p in parents if p and p.name not in evidence.seen and not structure.nodes[p.name].discrete]
+
+    def stacked(arrays: Values, parent: Ref | None, onto: tuple[Ref, ...]) -> Array:
+        """`(configurations, all their entries, columns)`"""
+        lead, width = structure.configurations(onto), structure.nodes[parent.name].dim if parent else 1
+        blocks = [
+            structure.stacked(arrays, own[parent], onto).reshape(lead, -1, width)
+            if parent in own
+            else np.zeros((lead, family.node.dim, width))
+            for family, own in zip(families, keys, strict=True)
+        ]
+        return np.concatenate(blocks, axis=1)
+
+    count = sum(int(slots[tie].free.sum()) for tie in {slots[key].tie for own in keys for key in own.values()})
+    free = {key: slot.free & (len(structure.ties.get(slot.tie, ())) == 1) for key, slot in slots.items()}
+    for parent in parents:
+        onto = axes[parent]
+        masks = stacked(free, parent, onto).astype(bool)
+        spans = [stacked(values, own, onto) for own in hidden if set(axes[own]) <= set(onto)]
+        joined = np.concatenate([np.zeros((*masks.shape[:2], 0)), *spans], axis=2)
+        for span, mask in zip(joined, masks, strict=True):
+            rank = _rank(span)
+            count -= sum(rank - _rank(span[~column]) for column in mask.T)
+        one_hot = parent and structure.nodes[parent.name].discrete and set(onto) <= set(axes[None])
+        if one_hot and masks.all() and stacked(free, None, axes[None]).all():  # the bias can stand for one column
+            count -= sum(len(span) - _rank(span) for span in joined)
+    return count
+
+
+def _rank(matrix: Array) -> int:
+    return int(np.linalg.matrix_rank(matrix)) if matrix.size else 0
 
 
 def _rank_of_gradients(evidence: Evidence, maximiser: Maximiser, start: Values, count: int) -> int:

@@ -13,7 +13,7 @@ from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal
 from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.em import Climb
-from gmengine.learning.identification import free_entries, identified
+from gmengine.learning.identification import free_entries, identified, identified_by_cost
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.scales import data_scales, node_spreads
 from gmengine.learning.uncertainty import Uncertainty, uncertainty
@@ -52,6 +52,8 @@ class Fit:
     @cached_property
     def n_parameters(self) -> int:
         """Those that are learnt, less the directions that change nothing, such as a rotation of factors."""
+        if self.cost is not None:
+            return identified_by_cost(structure_of(self.graph), self._evidence)
         start = self._start
         return identified(self._evidence, None if start is None else self._maximiser(start), start or {})
 

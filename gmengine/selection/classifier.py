@@ -1,0 +1,186 @@
+"""Classification by Bayes' rule, with one model for each class."""
+
+from collections.abc import Hashable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import softmax
+
+from gmengine.arrays import Array, Ints, Mask, log
+from gmengine.data.entries import is_missing
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import read_evidence
+from gmengine.errors import DataError, Error, listing
+from gmengine.graph.graph import Graph, structure_of, with_columns
+from gmengine.inference.engine import Impossible
+from gmengine.learning.fit import fit
+from gmengine.learning.result import Fit
+from gmengine.selection.parts import as_data, by_row, only
+from gmengine.selection.scoring import request_from, require_same_entries, score, score_of, without_density
+
+
+class Classifier:
+    """`models` is one graph for every class, or a dict from each class to its own. Graphs that have values need no fit.
+
+    It classifies whole sequences where a graph has lags or `per_sequence` is set, and otherwise rows. `prior` is a dict
+    of the classes' shares: by default those in the labels, or equal without any. Other keywords go to `gm.fit`.
+    """
+
+    def __init__(
+        self,
+        models: Graph | Mapping[Any, Graph],
+        *,
+        prior: Mapping[Any, float] | None = None,
+        per_sequence: bool = False,
+        **options: Any,
+    ) -> None:
+        self._models, self._prior, self._options = models, prior, options
+        self._request = request_from(options, "Classifier")
+        self.graphs: dict[Hashable, Graph] = dict(models) if isinstance(models, Mapping) else {}
+        self.fits: dict[Hashable, Fit] = {}
+        structures = [structure_of(own) for own in (models.values() if isinstance(models, Mapping) else [models])]
+        self.per_sequence = bool(per_sequence) or any(own.temporal for own in structures)
+        self.exact = True  # whether the last scores were
+        if isinstance(models, Mapping):
+            self.prior = self._shares(self.classes, np.ones(len(models)))
+
+    @property
+    def classes(self) -> list[Hashable]:
+        """The label of each column of the results."""
+        return list(self.graphs)
+
+    def fit(self, data: Any, labels: Any, *, sequence: Hashable | None = None) -> "Classifier":
+        """`labels` has one for each row or sequence, or names a column. Cases whose label is missing are left out."""
+        data, labels = _split_labels(data, labels)
+        shared = None if isinstance(self._models, Mapping) else self._models
+        read = self._read({None: shared} if shared else self._models, data, sequence)  # type: ignore[arg-type]
+        first = next(iter(read.values()))
+        named = self._by_case(labels, first)
+        classes = _in_order({own for own in named if own is not None}) if shared else list(read)
+        if strangers := [own for own in dict.fromkeys(named) if own is not None and own not in classes]:
+            raise DataError(f"The labels include {listing(strangers)}, but the models are for {listing(classes)}.")
+        members = {label: np.array([own == label for own in named]) for label in classes}
+        prior, fits = self._shares(classes, np.array([own.sum() for own in members.values()])), {}
+        for label, cases in members.items():
+            if not cases.any():
+                raise DataError(f"No case has the label {label!r}, so its model cannot be fitted.")
+            evidence = read[None if shared else label]
+            graph = with_columns(shared or self._models[label], evidence.columns)  # type: ignore[arg-type]
+            try:
+                fits[label] = fit(graph, as_data(only(evidence, cases[evidence.sequence_of])), **self._options)
+            except Error as error:
+                raise type(error)(f"Class {label!r}: {error}") from None
+        self.fits, self.graphs, self.prior = fits, {label: own.graph for label, own in fits.items()}, prior
+        return self
+
+    def log_likelihoods(self, data: Any, *, sequence: Hashable | None = None) -> Array:
+        """`(cases, classes)`. Rows that any class takes as given are left out for all."""
+        if not self.graphs:
+            raise Error("The classifier has no classes yet. Call its fit(data, labels) first.")
+        read, self.exact = self._read(self.graphs, data, sequence), True
+        given = np.any([without_density(self.graphs[label], own, self._request) for label, own in read.items()], 0)
+        columns = [self._scores(label, own, ~given) for label, own in read.items()]
+        return np.column_stack(columns)
+
+    def probabilities(self, data: Any, *, sequence: Hashable | None = None) -> Array:
+        """`(cases, classes)`: each class given the case."""
+        joint = self.log_likelihoods(data, sequence=sequence) + log(self.prior)
+        if (hopeless := np.isneginf(joint.max(1))).any():
+            case = f"{'Sequence' if self.per_sequence else 'Row'} {hopeless.argmax()}"
+            raise DataError(f"{case} is impossible in every class. A prior would keep probabilities above zero.")
+        return softmax(joint, axis=1)
+
+    def predict(self, data: Any, *, sequence: Hashable | None = None) -> NDArray[Any]:
+        """`(cases,)`: the most probable class."""
+        best = self.probabilities(data, sequence=sequence).argmax(1)
+        plain = {type(label) for label in self.classes} in ({int}, {float}, {bool})
+        return (np.array(self.classes) if plain else np.fromiter(self.classes, object))[best]
+
+    def _read(self, graphs: Mapping[Any, Graph], data: Any, sequence: Hashable | None) -> dict[Any, Evidence]:
+        """With each case as a sequence."""
+        if sequence is not None and not self.per_sequence:
+            raise Error(
+                "These graphs have no lags, so rows are classified. Make the Classifier with per_sequence=True."
+            )
+        read = {label: read_evidence(structure_of(graph), data, sequence) for label, graph in graphs.items()}
+        require_same_entries(read.items())
+        return read if self.per_sequence else {label: by_row(own) for label, own in read.items()}
+
+    def _by_case(self, labels: Any, cases: Evidence) -> list[Any]:
+        given = labels.to_numpy() if hasattr(labels, "to_numpy") else labels
+        if not isinstance(given, list | tuple | range | np.ndarray) or getattr(given, "ndim", 1) != 1:
+            raise DataError("labels must be a list or a vector of labels, or the name of a column.")
+        if not all(isinstance(own, Hashable) for own in given):
+            raise DataError("Each label must be a string or a number.")
+        named = [None if is_missing(own) else own.item() if isinstance(own, np.generic) else own for own in given]
+        if len(named) == cases.rows:
+            named = named if cases.source_rows is None else [named[row] for row in cases.source_rows]
+            found = [set(named[a:b]) - {None} for a, b in zip(cases.starts, cases.starts[1:], strict=False)]
+            if mixed := [number for number, own in enumerate(found) if len(own) > 1]:
+                raise DataError(
+                    f"The label changes within sequence {mixed[0]}. Give each case as its own sequence; for labels "
+                    "that change by row, make them a discrete node of the graph."
+                )
+            return [own.pop() if own else None for own in found]
+        if len(named) != cases.sequences:
+            hint = "" if self.per_sequence else " To classify sequences, make the Classifier with per_sequence=True."
+            noun = "sequences" if self.per_sequence else "rows"
+            raise DataError(f"There are {len(named)} labels for {cases.sequences} {noun}.{hint}")
+        return named
+
+    def _shares(self, classes: list[Any], counts: Array) -> Array:
+        if len(classes) < 2:
+            raise Error(f"A classifier needs at least two classes, and has {listing(classes) or 'none'}.")
+        if self._prior is not None:
+            if not isinstance(self._prior, Mapping) or set(self._prior) != set(classes):
+                raise Error(f"prior must be a dict with a share for each of {listing(classes)}.")
+            counts = np.array([self._prior[label] for label in classes])
+            if counts.dtype.kind not in "fiu" or not (np.isfinite(counts) & (counts >= 0)).all() or not counts.any():
+                raise Error("The shares in prior must be finite numbers from 0, and not all 0.")
+        return counts / max(counts.sum(), 1e-300)
+
+    def _scores(self, label: Hashable, cases: Evidence, scored: Mask) -> Array:
+        """All cases at once where the method scores rows. Halving then finds any that are impossible."""
+        graph, part = self.graphs[label], cases
+        if not cases.structure.temporal:
+            part = replace(cases, starts=np.array([0, cases.rows]))
+        try:
+            own = score(graph, part, self._request) if cases.sequences > 1 else None
+        except Impossible:
+            halves = np.array_split(np.arange(cases.sequences), 2)
+            return np.concatenate([self._some(label, cases, scored, half) for half in halves])
+        if own is None and not scored.any():
+            return np.zeros(1)
+        own = own or score_of(graph, part, scored, self._request)
+        if own.log_likelihood is None:
+            cause = "zero noise leaves it only a cost" if own.cost is not None else f"{own.method!r} gives none"
+            raise Error(f"Class {label!r} needs a likelihood, and {cause}. Give it some noise, or use another method.")
+        self.exact &= own.exact
+        if cases.sequences == 1:
+            return np.array([own.log_likelihood])
+        if own.by_row is not None:
+            return np.add.reduceat(np.where(scored, own.by_row, 0.0), cases.starts[:-1])
+        return np.concatenate([self._some(label, cases, scored, one) for one in np.arange(cases.sequences)[:, None]])
+
+    def _some(self, label: Hashable, cases: Evidence, scored: Mask, which: Ints) -> Array:
+        rows = slice(cases.starts[which[0]], cases.starts[which[-1] + 1])
+        return self._scores(label, cases.sequences_at(which), scored[rows])
+
+
+def _split_labels(data: Any, labels: Any) -> tuple[Any, Any]:
+    if not isinstance(labels, str):
+        return data, labels
+    if labels not in (data if isinstance(data, Mapping) else getattr(data, "columns", ())):
+        raise DataError(f"The data have no column {labels!r} to take the labels from.")
+    if isinstance(data, Mapping):
+        return {key: value for key, value in data.items() if key != labels}, data[labels]
+    return data[[column for column in data.columns if column != labels]], data[labels]
+
+
+def _in_order(labels: set[Any]) -> list[Any]:
+    try:
+        return sorted(labels)
+    except TypeError:
+        return sorted(labels, key=repr)

@@ -1,0 +1,195 @@
+"""`compare`: fit several models, and score them all on the same rows."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from functools import partial
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Mask
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import read_evidence
+from gmengine.data.weights import Moments
+from gmengine.errors import DataError, Error, FitWarning, GraphError
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.nodes import is_whole
+from gmengine.learning.fit import fit
+from gmengine.learning.result import Fit
+from gmengine.planning.request import Request
+from gmengine.selection.comparison import Comparison, Entry, checked_criterion
+from gmengine.selection.folds import Fold, folds_of
+from gmengine.selection.parts import as_data, modelled_entries, only
+from gmengine.selection.scoring import request_from, require_same_entries, score_of, through_last, without_density
+
+_MOST_MODELS = 1000
+
+
+def compare(
+    models: Mapping[Any, Graph] | Iterable[Graph] | Callable[..., Graph],
+    data: Any,
+    *,
+    sizes: Iterable[Any] | Mapping[str, Iterable[Any]] | None = None,
+    by: str = "bic",
+    folds: int = 5,
+    sequence: Hashable | None = None,
+    **options: Any,
+) -> Comparison:
+    """Fit each model, and score it by BIC, AIC and held-out likelihood.
+
+    `models` is a dict or a list of graphs, or a function that makes one from each of `sizes`. Given as a dict, `sizes`
+    holds the values of each of that function's keywords. `folds=0` holds nothing out. Other keywords go to `fit`.
+    """
+    request = request_from(options, "compare")
+    if not is_whole(folds) or folds < 0:
+        raise Error(f"folds must be a whole number from 0, not {folds!r}.")
+    if checked_criterion(by) == "held_out" and not folds:
+        raise Error("With folds=0 nothing is held out, so models cannot be ranked by that. Use some folds.")
+    if isinstance(data, Moments):
+        raise DataError("compare scores rows, and Moments have none. Read the `.bic` of each gm.fit instead.")
+    makers = _makers(models, sizes)
+    entries, graphs, read = {name: Entry() for name in makers}, dict[Hashable, Graph](), dict[Hashable, Evidence]()
+    failures: list[Error] = []
+
+    def attempt(name: Hashable, what: str, work: Callable[[Hashable], object]) -> None:
+        try:
+            work(name)
+        except Error as error:
+            failures.append(error)
+            entries[name].notes.append(f"{what} failed: {error}")
+
+    def pose(name: Hashable) -> None:
+        graphs[name] = makers[name]()
+        read[name] = read_evidence(structure_of(graphs[name]), data, sequence)
+
+    def learn(name: Hashable) -> None:
+        own = _quiet_fit(graphs[name], data, sequence=sequence, **options)
+        if own.cost is None:
+            given[:] |= without_density(own.graph, read[name], request)
+        entries[name].fit = own
+
+    for name in makers:
+        attempt(name, "The model", pose)
+    if not read:
+        raise failures[0]
+    require_same_entries(read.items())
+    first = next(iter(read.values()))
+    temporal, given = any(own.structure.temporal for own in read.values()), np.zeros(first.rows, bool)
+    splits, scheme = folds_of(first, folds, temporal, request.seed) if folds else ([], None)
+    for name in read:
+        attempt(name, "The fit", learn)
+    if not (fits := {name: own.fit for name, own in entries.items() if own.fit}):
+        raise failures[0]
+    if temporal and not all(own.exact for own in fits.values()):  # a bound can be split only at one row of a sequence
+        given = through_last(first, given)
+    valued = modelled_entries(first) > 0
+    if not (rows := int((valued & ~given).sum())):
+        raise DataError("No row is scored by every model: some take them all as given. Give longer sequences.")
+    splits = [fold for fold in splits if (fold.held_out & valued & ~given).any()]
+    for name in fits:
+        attempt(name, "The score", lambda name: _score(entries[name], read[name], given, rows, request))
+        attempt(
+            name,
+            "A fit to part of the data",
+            lambda name: _hold_out(entries[name], graphs[name], read[name], given, splits, options, request),
+        )
+    _add_errors(list(entries.values()))
+    held_out = sum(int((fold.held_out & valued & ~given).sum()) for fold in splits)
+    return Comparison(entries, by, rows, held_out, scheme, int((valued & given).sum()))
+
+
+def _makers(models: Any, sizes: Any) -> dict[Hashable, Callable[[], Graph]]:
+    makers: dict[Hashable, Callable[[], Graph]]
+    if callable(models) != (sizes is not None) or not (callable(models) or isinstance(models, Iterable)):
+        raise Error("compare takes a dict or a list of graphs; or a function that makes a graph, with its `sizes`.")
+    if isinstance(sizes, Mapping):
+        grid = product(*(_listed(own) for own in sizes.values()))
+        settings = (dict(zip(sizes, values, strict=True)) for values in grid)
+        makers = {", ".join(f"{k}={v}" for k, v in own.items()): partial(models, **own) for own in settings}
+    elif sizes is not None:
+        makers = {size: partial(models, size) for size in _listed(sizes)}
+    else:
+        if isinstance(models, Graph | str):
+            raise Error("compare takes several graphs. Put them in a dict, by name, or in a list.")
+        graphs = dict(models) if isinstance(models, Mapping) else dict(enumerate(models))
+        for name, graph in graphs.items():
+            try:
+                structure_of(graph)
+            except GraphError as error:
+                raise GraphError(f"Model {name!r}: {error}") from None
+        makers = {name: graph.copy for name, graph in graphs.items()}
+    if not 0 < len(makers) <= _MOST_MODELS:
+        raise Error(f"compare takes from 1 to {_MOST_MODELS:,} models, not {len(makers):,}.")
+    return makers
+
+
+def _listed(sizes: Any) -> list[Any]:
+    if isinstance(sizes, str) or not isinstance(sizes, Iterable):
+        raise Error(f"sizes must list the values to try, as range(1, 5) does, not {sizes!r}.")
+    return [size.item() if isinstance(size, np.generic) else size for size in sizes]
+
+
+def _quiet_fit(graph: Graph, data: Any, **options: Any) -> Fit:
+    """Its warnings become notes. Ctrl-C stops the whole comparison, as half a fit would be ranked unfairly."""
+    with warnings.catch_warnings(action="ignore", category=FitWarning):
+        result = fit(graph, data, **options)
+    if any("interrupted" in note for note in result.warnings):
+        raise KeyboardInterrupt
+    return result
+
+
+def _score(entry: Entry, evidence: Evidence, given: Mask, rows: int, request: Request) -> None:
+    own = entry.fit
+    assert own is not None
+    entry.n_parameters, entry.exact = own.n_parameters, own.exact
+    entry.degenerate = any("is degenerate" in note for note in own.warnings)
+    entry.notes += [*own.warnings, *["A degenerate fit is not ranked."] * entry.degenerate]
+    scored = score_of(own.graph, evidence, ~given, request) if given.any() else own
+    if scored.cost is not None:
+        entry.cost = scored.cost
+        entry.notes.append("Zero noise leaves it a cost and no likelihood, so it is not ranked.")
+    elif scored.log_likelihood is None:
+        entry.notes.append(f"The method {own.method!r} gives no likelihood, so it is not ranked.")
+    else:
+        entry.log_likelihood = scored.log_likelihood
+        entry.aic = 2 * own.n_parameters - 2 * scored.log_likelihood
+        entry.bic = float(np.log(rows)) * own.n_parameters - 2 * scored.log_likelihood
+    if not own.exact:
+        entry.notes.append(f"Its figures (~) are approximate, by {own.method!r}.")
+
+
+def _hold_out(
+    entry: Entry,
+    graph: Graph,
+    evidence: Evidence,
+    given: Mask,
+    folds: list[Fold],
+    options: dict[str, Any],
+    request: Request,
+) -> None:
+    """Each fit starts from the graph as declared: the fit to all the data has seen the rows that are held out."""
+    scores, unsettled = [], 0
+    for fold in folds:
+        own = _quiet_fit(graph, as_data(only(evidence, fold.learnt)), **options)
+        scores.append(score_of(own.graph, only(evidence, fold.shown), (fold.held_out & ~given)[fold.shown], request))
+        unsettled += bool(own.warnings)
+    likelihoods = [own.log_likelihood for own in scores if own.log_likelihood is not None]
+    if scores and len(likelihoods) == len(scores):
+        entry.by_fold, entry.held_out = likelihoods, sum(likelihoods)
+    elif scores and all(own.cost is not None for own in scores):
+        entry.held_out_cost = sum(own.cost or 0.0 for own in scores)
+    if entry.exact and (rough := next((own for own in scores if not own.exact), None)):
+        entry.exact = False
+        entry.notes.append(f"Its held-out figure is approximate, by {rough.method!r}.")
+    if entry.held_out == -np.inf:
+        entry.notes.append("It finds some held-out rows impossible. A prior would keep its probabilities above zero.")
+    if unsettled:
+        entry.notes.append(f"{unsettled} of its {len(folds)} fits to part of the data gave warnings.")
+
+
+def _add_errors(entries: list[Entry]) -> None:
+    ranked = [own for own in entries if np.isfinite(own.held_out) and len(own.by_fold) > 1 and not own.degenerate]
+    for own in ranked:
+        distances = np.subtract(max(ranked, key=lambda other: other.held_out).by_fold, own.by_fold)
+        own.held_out_error = float(np.sqrt(len(distances)) * distances.std(ddof=1))

@@ -1,0 +1,122 @@
+"""What `compare` returns."""
+
+import html
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gmengine.errors import Error
+from gmengine.learning.result import Fit
+
+CRITERIA = {"bic": ("BIC", -1), "aic": ("AIC", -1), "held_out": ("held-out log-likelihood", 1)}  # and which way is up
+_HEADINGS = {
+    "n_parameters": "parameters", "log_likelihood": "log-likelihood", "aic": "AIC", "bic": "BIC",
+    "held_out": "held-out", "held_out_error": "±", "cost": "cost", "held_out_cost": "held-out cost",
+}  # fmt: skip
+
+
+@dataclass
+class Entry:
+    """One model's figures. NaN stands for one that it does not have."""
+
+    fit: Fit | None = None
+    n_parameters: float = np.nan
+    log_likelihood: float = np.nan
+    aic: float = np.nan
+    bic: float = np.nan
+    held_out: float = np.nan
+    held_out_error: float = np.nan  # of its distance from the best, by the spread of that over the folds
+    cost: float = np.nan
+    held_out_cost: float = np.nan
+    exact: bool = True
+    degenerate: bool = False  # a collapsed variance buys any likelihood at all, so it is not ranked
+    by_fold: list[float] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(frozen=True, eq=False)
+class Comparison:
+    """Prints as a table."""
+
+    _entries: dict[Hashable, Entry]
+    by: str  # the criterion behind `best`
+    n_rows: int  # that every model is scored on
+    held_out_rows: int
+    scheme: str | None  # how rows were held out
+    _rows_left_out: int
+
+    @property
+    def fits(self) -> dict[Hashable, Fit]:
+        """To all the data, by name, for the models that could be fitted."""
+        return {name: own.fit for name, own in self._entries.items() if own.fit}
+
+    @property
+    def best(self) -> Fit:
+        return self.fits[self.best_name]
+
+    @property
+    def best_name(self) -> Hashable:
+        return self.best_by(self.by)
+
+    def best_by(self, criterion: str) -> Hashable:
+        """The name of the best model by "bic", "aic" or "held_out". The earlier one wins a tie."""
+        if not (ranked := self.ranking(criterion)):
+            raise Error(f"No model has a {CRITERIA[criterion][0]} to rank by. Print the comparison for why.")
+        return ranked[0]
+
+    def ranking(self, criterion: str) -> list[Hashable]:
+        """The names of the models that have that figure and are not degenerate, best first."""
+        sign = CRITERIA[checked_criterion(criterion)][1]
+        merits = {name: sign * getattr(own, criterion) for name, own in self._entries.items() if not own.degenerate}
+        return sorted((name for name in merits if np.isfinite(merits[name])), key=lambda name: -round(merits[name], 6))
+
+    def to_frame(self) -> Any:
+        """A pandas frame with a row for each model."""
+        import pandas as pd
+
+        rows = [
+            {key: getattr(own, key) for key in _HEADINGS}
+            | {"exact": own.exact, "converged": bool(own.fit and own.fit.converged), "failed": own.fit is None}
+            | {"degenerate": own.degenerate, "note": " ".join(own.notes)}
+            for own in self._entries.values()
+        ]
+        return pd.DataFrame(rows, index=pd.Index(list(self._entries), name="model", tupleize_cols=False))
+
+    def __str__(self) -> str:
+        entries = self._entries
+        keys = [key for key in _HEADINGS if not all(np.isnan(getattr(own, key)) for own in entries.values())]
+        cells = [["model", *(f"{_HEADINGS[key]} " for key in keys)]]
+        cells += [[str(name), *(self._cell(name, key) for key in keys)] for name in entries]
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        lines = ["  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]).rstrip() for row in cells]
+        lines.insert(1, "-" * len(lines[0]))
+        lines += ["", f"Every model is scored on the same {self.n_rows:,} rows. * marks the best."]
+        if self._rows_left_out:
+            lines.append(f"{self._rows_left_out:,} more are left out, as some model takes them as given.")
+        if self.scheme:
+            lines.append(f"Held out: {self.held_out_rows:,} rows, as {self.scheme}.")
+        if "held_out_error" in keys:
+            lines.append("± is the standard error of the distance from the best.")
+        return "\n".join(lines + [f"{name}: {note}" for name, own in entries.items() for note in own.notes])
+
+    __repr__ = __str__
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(str(self))}</pre>"
+
+    def _cell(self, name: Hashable, key: str) -> str:
+        own = self._entries[name]
+        if np.isnan(value := getattr(own, key)):
+            return "- " if own.fit else "failed "
+        if key == "n_parameters":
+            return f"{value:.0f} "
+        mark = "*" if key in CRITERIA and self.ranking(key)[:1] == [name] else " "
+        return f"{'' if own.exact else '~'}{value:{'.6g' if 'cost' in key else '.2f'}}{mark}"
+
+
+def checked_criterion(criterion: object) -> str:
+    if not isinstance(criterion, str) or criterion not in CRITERIA:
+        raise Error(f"Models are ranked by 'bic', 'aic' or 'held_out', not {criterion!r}.")
+    return criterion
