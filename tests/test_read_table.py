@@ -147,8 +147,8 @@ def test_options_settle_what_is_ambiguous(read):
         ('a,b\n1,2\n3,"x\n5,y\n', "line 3 is never closed"),
         (PLAIN.encode() + b"K\xf6ln,1,2\n", "Line 5 holds the byte 0xf6"),
         (b"PK\x03\x04rest", "workbook"),
-        (gzip.compress(b"a\n1\n", mtime=0), "compressed"),
-        ('{"a": 1}\n{"a": 2}\n', "JSON"),
+        (gzip.compress(b"a\n1\n", mtime=0)[:-6], "damaged gzip"),
+        ('{"a": 1}\n{"a": }\n', "Line 2 is not valid JSON"),
         (bytes(range(256)), "binary|encoding"),
     ],
     ids=range(12),
@@ -194,7 +194,7 @@ def test_absent_and_oversized_files(read, tmp_path, monkeypatch):
     with pytest.raises(gm.DataError, match="no file"):
         read_table(tmp_path / "absent.csv")
     monkeypatch.setattr(table, "MAX_TABLE_BYTES", 10)
-    with pytest.raises(gm.DataError, match="limit of 10 bytes"):
+    with pytest.raises(gm.TooLargeError, match="limit of 10 bytes"):
         read(PLAIN)
 
 

@@ -10,6 +10,7 @@ from gmengine.errors import DataError
 from gmengine.io.bulk import ParsedColumn
 from gmengine.io.cells import decimal_marks, is_missing, is_number, number, without_unit
 from gmengine.io.layout import Layout
+from gmengine.io.stored import StoredNumbers
 
 _SAMPLE = 1000
 
@@ -31,7 +32,8 @@ def typed_columns(layout: Layout, decimal: str | None, text: Collection[str]) ->
     }
     marks = dict.fromkeys(columns, decimal or ".")
     if decimal == "," or (decimal is None and any("," in "".join(cells) for cells in numeric.values())):
-        numeric |= {name: columns[name] for name in typed}  # their points may mark thousands after all
+        # Points in text may mark thousands after all.
+        numeric |= {name: columns[name] for name in typed if not isinstance(columns[name], StoredNumbers)}
         marks = marks if decimal else _decimal_marks(numeric, layout.lines)
     typed |= {name: _numbers(cells, marks[name]) for name, cells in numeric.items()}
     return {name: typed[name] if name in typed else _words(cells, name in text) for name, cells in columns.items()}
@@ -94,4 +96,4 @@ def _words(cells: Sequence[str], verbatim: bool) -> np.ndarray:
         {"false"},
     ):
         return np.array([truth.get(cell.lower()) for cell in cells])
-    return np.array([cell or None for cell in cells], dtype=object)
+    return np.array([str(cell) or None for cell in cells], dtype=object)

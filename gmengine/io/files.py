@@ -1,17 +1,16 @@
 """Reading within a size limit and writing atomically, with errors that name the file."""
 
 import gzip
-import io
 import os
 import shutil
 import uuid
-import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TextIO
+from typing import IO, Any, TextIO
 
 from gmengine.errors import Error, GraphError, TooLargeError
+from gmengine.io.packing import unpacked
 
 PathLike = str | os.PathLike[str]
 
@@ -24,23 +23,37 @@ def as_path(path: PathLike) -> Path:
     return Path(os.path.expanduser(path))
 
 
-def read_bytes(path: Path, limit: int, error: type[Error], too_large: type[Error] | None = None) -> bytes:
-    blocks = []
+def read_bytes(path: Path, limit: int, error: type[Error]) -> bytes:
+    name = repr(str(path))
     try:
-        size = path.stat().st_size
-        if size <= limit:
-            with path.open("rb") as file:
-                size = 0  # a pipe has no size until it is read
-                while size <= limit and (block := file.read(_BLOCK)):
-                    blocks.append(block)
-                    size += len(block)
+        if path.stat().st_size > limit:
+            raise _too_large(name, limit)
+        with path.open("rb") as file:
+            return read_stream(file, name, limit, error)[0]  # a pipe has no size until it is read
     except FileNotFoundError:
-        raise error(f"There is no file {str(path)!r}. Check its name and folder.") from None
+        raise error(f"There is no file {name}. Check its name and folder.") from None
     except OSError as cause:
-        raise error(f"Cannot read {str(path)!r}: {cause.strerror}.") from None
+        raise error(f"Cannot read {name}: {cause.strerror}.") from None
+
+
+def read_stream(file: IO[Any], name: str, limit: int, error: type[Error]) -> tuple[bytes, str | None]:
+    """The rest of an open file, and the encoding of those bytes if it gave text."""
+    blocks, size, encoding = [], 0, None
+    try:
+        while size <= limit and (block := file.read(_BLOCK)):
+            if isinstance(block, str):
+                block, encoding = block.encode(errors="replace"), "utf-8"
+            blocks.append(block)
+            size += len(block)
+    except (OSError, ValueError, EOFError) as cause:
+        raise error(f"Cannot read {name}: {cause}. Give its path, or open it with mode 'rb'.") from None
     if size > limit:
-        raise (too_large or error)(f"{str(path)!r} is larger than the limit of {limit:,} bytes for this kind of file.")
-    return b"".join(blocks)
+        raise _too_large(name, limit)
+    return b"".join(blocks), encoding
+
+
+def _too_large(name: str, limit: int) -> TooLargeError:
+    return TooLargeError(f"{name} is larger than the limit of {limit:,} bytes for this kind of file.")
 
 
 def format_suffix(path: Path) -> str:
@@ -49,22 +62,8 @@ def format_suffix(path: Path) -> str:
 
 
 def read_unpacked(path: Path, limit: int) -> bytes:
-    """A graph's file, within `limit` both packed and unpacked. Browsers unpack files and keep their names, so it is
-    the content that says whether it is gzipped."""
-    content = read_bytes(path, limit, GraphError, too_large=TooLargeError)
-    if not content.startswith(b"\x1f\x8b"):
-        return content
-    blocks, size = [], 0
-    try:
-        with gzip.GzipFile(fileobj=io.BytesIO(content)) as file:
-            while size <= limit and (block := file.read(_BLOCK)):
-                blocks.append(block)
-                size += len(block)
-    except (OSError, EOFError, zlib.error) as cause:
-        raise GraphError(f"{str(path)!r} is a damaged gzip file ({cause}). Fetch or pack it again.") from None
-    if size > limit:
-        raise TooLargeError(f"{str(path)!r} unpacks to more than the limit of {limit:,} bytes for this kind of file.")
-    return b"".join(blocks)
+    """A graph's file, within `limit` both packed and unpacked."""
+    return unpacked(read_bytes(path, limit, GraphError), repr(str(path)), limit, GraphError)
 
 
 def write_packed(path: Path, content: bytes) -> None:

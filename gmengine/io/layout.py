@@ -20,6 +20,7 @@ class Layout:
     columns: list[Sequence[str]]
     lines: Sequence[int]  # the line of the file on which each row begins
     row_names: Sequence[str] | None
+    line_word: str = "line"  # what `lines` count
 
 
 def find_table(records: list[Record], header: bool | None, notes: list[str]) -> Layout:
@@ -191,16 +192,21 @@ def _layout(names: list[str] | None, body: list[Record], notes: list[str]) -> La
     row_names = None
     if names and len(kept) > 1 and not kept[0][0] and len(set(kept[0][1])) == len(body):
         row_names = kept.pop(0)[1]
-    named: dict[str, tuple[str, ...]] = {}
-    for place, (name, cells) in enumerate(kept, 1):
-        unique, copy = name or f"column{place}", 0
-        while unique in named:
-            copy += 1
-            unique = f"{name or f'column{place}'}.{copy}"
-        if copy and name:
+    unique = distinct_names([str(name) for name, _ in kept], notes)
+    return Layout(unique, [cells for _, cells in kept], [row.line for row in body], row_names)
+
+
+def distinct_names(names: Sequence[str], notes: list[str]) -> list[str]:
+    taken: dict[str, int] = {}  # each with the number of its last copy
+    for place, name in enumerate(names, 1):
+        unique = stem = name or f"column{place}"
+        while unique in taken:
+            taken[stem] += 1
+            unique = f"{stem}.{taken[stem]}"
+        if unique != stem and name:
             notes.append(f"More than one column is named {name!r}, so column {place} became {unique!r}.")
-        named[unique] = cells
-    return Layout(list(named), list(named.values()), [row.line for row in body], row_names)
+        taken[unique] = 0
+    return list(taken)
 
 
 def _lines(rows: list[Record]) -> str:

@@ -14,20 +14,17 @@ _MARKS = (  # UTF-32 first: its little-endian mark begins with that of UTF-16
     (codecs.BOM_UTF8, "utf-8"),
 )
 _OTHER_FORMATS = {
-    rb"PK\x03\x04": "a workbook (xlsx, ods) or a zip archive",
-    rb"\xd0\xcf\x11\xe0": "an Excel workbook (xls)",
-    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ|\x28\xb5\x2f\xfd": "a compressed file",
-    rb"PAR1\x15": "a Parquet file",
+    rb"\xd0\xcf\x11\xe0": "an old (xls) or password-protected Excel workbook",
+    rb"\x1f\x8b|BZh\d1AY|\xfd7zXZ": "packed twice",
+    rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a": "compressed with zstd, 7-Zip or RAR",
+    rb"(?s).{257}ustar[\0 ]": "a tar archive",
+    rb"\x80[\x04\x05]\x95": "a pickle, and reading one could run code",
     rb"ARROW1\0": "an Arrow file",
-    rb"\x93NUMPY": "a NumPy file",
     rb"\x89HDF": "an HDF5 file",
     rb"%PDF-": "a PDF document",
     rb"SQLite format": "a database",
 }
-_STRUCTURED_TEXT = {
-    r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*[\[\]]': "JSON",
-    r"(?i)\s*<(\?xml|!doctype|html|table)": "HTML or XML",
-}
+_MARKUP = re.compile(r"\s*<(\?xml|!doctype|html|table)", re.IGNORECASE)
 _CODE_PAGES = ["cp1250", "cp1251", "cp1253", "cp1255", "cp1256", "cp874", "cp932", "gb18030", "cp949", "big5"]
 _SAMPLE = 1 << 16
 
@@ -42,14 +39,13 @@ def decoded(content: bytes, encoding: str | None, notes: list[str]) -> str:
     head = text[:_SAMPLE]
     if len(re.findall(r"[\x01-\x08\x0e-\x1a]", head)) > len(head) / 50:
         raise _unsupported("a binary file")
-    for text_pattern, name in _STRUCTURED_TEXT.items():
-        if re.match(text_pattern, head):
-            raise _unsupported(name)
+    if _MARKUP.match(head):
+        raise _unsupported("HTML or XML")
     return unicodedata.normalize("NFC", text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n"))
 
 
 def _unsupported(name: str) -> DataError:
-    return DataError(f"It is {name}, and only delimited text (CSV, TSV) is supported so far. Save the table as CSV.")
+    return DataError(f"It is {name}. Save the table as CSV, xlsx, Parquet, JSON Lines or .npy.")
 
 
 def decode(content: bytes, encoding: str) -> str:
