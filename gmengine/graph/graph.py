@@ -7,11 +7,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gmengine.arrays import Array
-from gmengine.errors import GraphError, suggestion
+from gmengine.errors import GraphError, TooLargeError, suggestion
 from gmengine.graph.links import Link, checked_links
-from gmengine.graph.nodes import Kind, Node, Ref, checked_columns, checked_labels, checked_size
+from gmengine.graph.nodes import MAX_NODES, Kind, Node, Ref, checked_columns, checked_labels, checked_size
 from gmengine.graph.params import Declared, Diagonals, Param, checked_value, declare, declare_covariance, numbers
-from gmengine.graph.resolve import Declaration, Switch, resolve
+from gmengine.graph.resolve import Declaration, Switch, require_entries, resolve
 from gmengine.graph.structure import Slot, Structure, edge_key
 
 Columns = Hashable | Iterable[Hashable] | None
@@ -101,6 +101,7 @@ class Graph:
             raise GraphError(f"Two edges would share the key {key!r}. Rename the node {source.name!r}.")
         params = dict(declaration.params)
         if not (node.discrete and source_node.discrete):
+            require_entries(key, node.name, (node.dim, source_node.dim))
             params[key] = declare(key, "linear", (node.dim, source_node.dim), weight)
         elif weight is not None:
             raise GraphError(
@@ -186,6 +187,11 @@ class Graph:
             raise GraphError(f"A node's name must be a string that is not empty, not {name!r}.")
         if name in self:
             raise GraphError(f"The graph already has a node {name!r}. Give the duplicate another name.")
+        if len(self._declarations) >= MAX_NODES:
+            raise TooLargeError(
+                f"Node {name!r} is past the limit of {MAX_NODES:,} nodes. Join like nodes into one with a larger dim, "
+                "and describe a time series by one row with lagged edges."
+            )
         node = Node(name, kind, checked_size(name, "states" if kind == "discrete" else "dim", size), **details)
         return replace(node, columns=checked_columns(name, columns, node.width))
 
@@ -300,6 +306,12 @@ def with_links(graph: Graph, links: Mapping[str, tuple[Link, ...]]) -> Graph:
 
 def _normal_params(node: Node, bias: Any, noise: Any, initial: Any) -> dict[str, Declared]:
     name = node.name
+    for part, given in (
+        ("noise", noise),
+        ("initial_cov", initial[-1] if isinstance(initial, tuple) and initial else 0),
+    ):
+        if isinstance(given, Param) and given.form == "full":  # a number as its start would be spread at once
+            require_entries(f"{name}.{part}", name, (node.dim, node.dim))
     params = {
         f"{name}.bias": replace(declare(f"{name}.bias", "linear", (node.dim,), bias), reads_zero=bias is None),
         f"{name}.noise": declare_covariance(f"{name}.noise", node.dim, noise),

@@ -2,17 +2,20 @@
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
+from itertools import islice
 from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gmengine.errors import GraphError
+from gmengine.errors import GraphError, TooLargeError
 from gmengine.graph.links import Link
 
 Kind = Literal["gaussian", "discrete", "nonlinear", "poisson", "input"]
 
 MAX_LAG = 10_000
+MAX_NODES = 100_000
+MAX_SIZE = {"states": 1_000_000, "dim": 10_000_000}
 
 
 class Ref(NamedTuple):
@@ -87,6 +90,8 @@ def is_whole(value: object) -> bool:
 def checked_size(name: str, what: str, size: Any) -> int:
     if not is_whole(size) or size < 1:
         raise GraphError(f"Node {name!r}: {what} must be a whole number of at least 1, not {size!r}.")
+    if size > MAX_SIZE[what]:
+        raise TooLargeError(f"Node {name!r}: {what} is past the limit of {MAX_SIZE[what]:,}. Use a smaller node.")
     return int(size)
 
 
@@ -96,7 +101,7 @@ def checked_labels(name: str, states: Any) -> tuple[Hashable, ...] | None:
         return None
     if isinstance(states, set | frozenset):
         raise GraphError(f"Node {name!r}: a set of labels has no order. Give the states as a list.")
-    labels = _distinct(name, "state label", states)
+    labels = _distinct(name, "state label", islice(states, MAX_SIZE["states"] + 1))
     if any(label is None or label != label for label in labels):
         raise GraphError(f"Node {name!r}: None and NaN mean missing, so they cannot be labels. Use a string.")
     return labels
@@ -106,7 +111,7 @@ def checked_columns(name: str, columns: Any, width: int) -> tuple[Hashable, ...]
     if columns is None:
         return None
     several = isinstance(columns, Iterable) and not isinstance(columns, str)
-    names = _distinct(name, "column", columns if several else [columns])
+    names = _distinct(name, "column", islice(columns, MAX_SIZE["dim"] + 1) if several else [columns])
     if len(names) != width:
         raise GraphError(f"Node {name!r} takes {width} column(s), but `columns` names {len(names)}.")
     return names

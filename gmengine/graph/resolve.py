@@ -1,5 +1,6 @@
 """From declarations to a Structure: the checks that need the whole graph."""
 
+import math
 from dataclasses import dataclass, field
 
 import networkx as nx
@@ -111,15 +112,19 @@ def _check_switch(switch: Switch, family: Family, parts: list[str]) -> None:
         raise GraphError(f"{where} is lagged, so it cannot switch the first rows. Use a switch from the same row.")
 
 
+def require_entries(key: str, node: str, shape: tuple[int, ...]) -> None:
+    if len(shape) > _MAX_AXES or math.prod(shape) > MAX_PARAMETER_ENTRIES:
+        raise TooLargeError(
+            f"{key!r} would have shape {shape}, past the limit of {MAX_PARAMETER_ENTRIES:,} entries and {_MAX_AXES} "
+            f"axes. Give {node!r} fewer or smaller parents, or a 'diag' noise."
+        )
+
+
 def _slot(
     key: str, node: str, declared: Declared, axes: tuple[Ref, ...], lead: tuple[int, ...], first: Slot | None
 ) -> Slot:
     shape = lead + declared.tail
-    if len(shape) > _MAX_AXES or np.prod(shape, dtype=float) > MAX_PARAMETER_ENTRIES:
-        raise TooLargeError(
-            f"{key!r} would have shape {shape}, past the limit of {MAX_PARAMETER_ENTRIES:,} entries. "
-            f"Give {node!r} fewer discrete parents, or a 'diag' noise."
-        )
+    require_entries(key, node, shape)
 
     def full(array: np.ndarray, what: str, optional_axes: bool) -> np.ndarray:
         given = array.shape[: array.ndim - len(declared.tail)]
