@@ -1,0 +1,238 @@
+"""Any graph as a scikit-learn estimator. scikit-learn is needed only by this module."""
+
+import inspect
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any, Self
+
+import numpy as np
+
+from gmengine import templates
+from gmengine.arrays import Array
+from gmengine.data.entries import to_labels
+from gmengine.data.tables import is_frame
+from gmengine.errors import DataError, Error, GraphError, listing
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.nodes import Node
+from gmengine.learning.fit import fit
+from gmengine.queries.infer import infer
+from gmengine.queries.posterior import Posterior
+
+try:
+    from sklearn.base import BaseEstimator, TransformerMixin
+    from sklearn.utils.metaestimators import available_if
+    from sklearn.utils.validation import check_is_fitted, check_random_state, validate_data
+except ImportError as cause:
+    raise ImportError("gmengine.sklearn needs scikit-learn 1.6 or later: pip install 'gmengine[sklearn]'.") from cause
+
+__all__ = ["GraphEstimator"]
+
+
+def _predicts(estimator: "GraphEstimator") -> bool:
+    return estimator.target is not None or any(node.discrete for node in estimator._foreseen_hidden())
+
+
+def _has_classes(estimator: "GraphEstimator") -> bool:
+    known = getattr(estimator, "graph_", estimator.graph)
+    if estimator.target is not None and isinstance(known, Graph):
+        return known[estimator.target].discrete
+    return _predicts(estimator)
+
+
+def _has_row_scores(estimator: "GraphEstimator") -> bool:
+    return not hasattr(estimator, "result_") or estimator.result_.cost is None
+
+
+class GraphEstimator(TransformerMixin, BaseEstimator):
+    """`fit` learns a graph, `transform` gives its hidden nodes, and `score` the log-likelihood for each row.
+
+    `graph` is a Graph, a template's name, or a function that makes a Graph from the number of columns. `latent`,
+    `states`, `chains` and the dict `options` go to that template or function, so a search can vary them. With
+    `target`, the name of a node, `y` holds that node's values and `predict` infers them. The other parameters are
+    those of `gm.fit`, with `random_state` as its seed.
+
+    Once fitted it has `graph_`, `result_` (the `gm.Fit`), `n_iter_` and `converged_`.
+    """
+
+    def __init__(
+        self,
+        graph: Graph | str | Callable[..., Graph] = "fa",
+        *,
+        latent: int | None = None,
+        states: int | None = None,
+        chains: int | None = None,
+        options: Mapping[str, Any] | None = None,
+        target: str | None = None,
+        sequence: Hashable | None = None,
+        method: str = "auto",
+        max_iter: int = 1000,
+        tol: float | None = None,
+        restarts: int | str = "auto",
+        random_state: Any = 0,
+    ) -> None:
+        self.graph, self.latent, self.states, self.chains, self.options = graph, latent, states, chains, options
+        self.target, self.sequence, self.method = target, sequence, method
+        self.max_iter, self.tol, self.restarts, self.random_state = max_iter, tol, restarts, random_state
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """NaN is missing. `y` is ignored unless there is a `target`."""
+        X = self._checked(X, reset=True)
+        if self.target is not None and y is None:
+            raise DataError(f"With target={self.target!r}, it requires y to be passed, but the target y is None.")
+        graph, state = self._built(X.shape[1] - (self.sequence is not None)), self.random_state
+        self._seed = int(state if isinstance(state, int | np.integer) else check_random_state(state).randint(2**31 - 1))
+        self._columns = self._dealt(graph, X)
+        limits: dict[str, Any] = {"max_iter": self.max_iter, "tol": self.tol, "restarts": self.restarts}
+        self.result_ = fit(graph, self._data(X, y), **limits, **self._settings())
+        self.graph_, self.converged_ = self.result_.graph, self.result_.converged
+        self.n_iter_ = len(self.result_.history) - 1
+        if _has_classes(self):
+            self.classes_ = to_labels(self._predicted(), np.arange(self._predicted().dim))
+        return self
+
+    def infer(self, X: Any, y: Any = None) -> Posterior:
+        """The posterior of every node."""
+        check_is_fitted(self, "graph_")
+        return infer(self.graph_, self._data(self._checked(X, reset=False), y), **self._settings())
+
+    def transform(self, X: Any) -> Array:
+        """The hidden nodes side by side: posterior means, and for discrete nodes probabilities."""
+        posterior = self.infer(X)
+        parts = [posterior[node].probs if node.discrete else posterior[node].mean for node in self._hidden()]
+        return np.hstack(parts) if parts else np.zeros((_rows(X), 0))
+
+    @available_if(_predicts)
+    def predict(self, X: Any) -> np.ndarray:
+        """The most probable state, or the mean, of the `target`; without one, of the first hidden discrete node."""
+        posterior, node = self.infer(X), self._predicted()
+        if node.discrete:
+            return to_labels(node, posterior[node].probs.argmax(axis=1))
+        return posterior[node].mean[:, 0] if node.dim == 1 else posterior[node].mean
+
+    @available_if(_has_classes)
+    def predict_proba(self, X: Any) -> Array:
+        """The probabilities of that node's states, in the order of `classes_`."""
+        return self.infer(X)[self._predicted()].probs
+
+    def score(self, X: Any, y: Any = None) -> float:
+        """The mean log-likelihood of a row, or minus its mean cost under zero noise; with a `target`, of y given X."""
+        total = _total(self.infer(X))
+        if self.target is not None and y is not None:
+            total = _total(self.infer(X, y)) - total
+        return total / _rows(X)
+
+    @available_if(_has_row_scores)
+    def score_samples(self, X: Any) -> Array:
+        """Each row's log-likelihood, given the earlier rows of its sequence."""
+        posterior = self.infer(X)
+        if posterior.row_log_likelihood is None:
+            cause = "zero noise" if posterior.cost is not None else f"the method {posterior.method!r}"
+            raise Error(f"There is no likelihood for each row under {cause}. Use score.")
+        return posterior.row_log_likelihood
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """The columns of `transform`: `x[0]`, `x[1]`, ... and `s=label`."""
+        check_is_fitted(self, "graph_")
+        if input_features is not None:
+            if not np.array_equal(input_features, getattr(self, "feature_names_in_", input_features)):
+                raise DataError("input_features is not equal to feature_names_in_.")
+            if len(input_features) != self.n_features_in_:
+                raise DataError(f"input_features should have length equal to {self.n_features_in_}.")
+        names = [
+            [f"{node.name}={label}" for label in node.states] if node.discrete else node.entry_names()
+            for node in self._hidden()
+        ]
+        return np.array([str(name) for own in names for name in own], dtype=object)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan, tags.target_tags.required = True, self.target is not None
+        if self.target is not None and isinstance(self.graph, Graph) and self.target in self.graph:
+            tags.estimator_type = "classifier" if self.graph[self.target].discrete else "regressor"
+        return tags
+
+    def _built(self, dim: int) -> Graph:
+        sizes = {"latent": self.latent, "states": self.states, "chains": self.chains}
+        given = {key: size for key, size in sizes.items() if size is not None} | dict(self.options or {})
+        make = templates.by_name(self.graph) if isinstance(self.graph, str) else self.graph
+        if not callable(make):
+            structure_of(make)
+            if given:
+                raise GraphError(f"A Graph sets its own sizes, so {listing(given)} cannot apply. Give a function.")
+            return make
+        signature, usual = inspect.signature(make), {"latent": 2 if dim > 2 else 1, "states": 2, "chains": 2}
+        needed = {name for name, own in signature.parameters.items() if own.default is own.empty}
+        given = {name: size for name, size in usual.items() if name in needed} | given
+        try:
+            signature.bind(dim, **given)
+        except TypeError as cause:
+            raise GraphError(f"{self.graph!r} takes {listing(signature.parameters)}: {cause}.") from None
+        return make(dim, **given)
+
+    def _checked(self, X: Any, reset: bool) -> Any:
+        """A frame stays one, with its labels and its index. The engine checks its values."""
+        if is_frame(X):
+            return validate_data(self, X, reset=reset, skip_check_array=True)
+        if self.sequence is not None:
+            raise DataError(f"sequence={self.sequence!r} names a column, so X must be a frame.")
+        return validate_data(self, X, reset=reset, dtype=np.float64, ensure_all_finite="allow-nan")
+
+    def _dealt(self, graph: Graph, X: Any) -> dict[str, list[int]]:
+        """The places of each node's columns: by name where a frame has them all, and else in the order declared."""
+        target = None if self.target is None else graph[self.target]
+        names = list(X.columns) if is_frame(X) else range(X.shape[1])
+        places = {name: place for place, name in enumerate(names) if name != self.sequence}
+        nodes = [node for node in graph.nodes.values() if node is not target]
+        given = [node for node in nodes if node.observed or node.kind == "input"]
+        named = [node for node in nodes if is_frame(X) and all(entry in places for entry in node.entry_names())]
+        if named and all(node in named for node in given) and not isinstance(self.graph, str):
+            return {node.name: [places[entry] for entry in node.entry_names()] for node in named}
+        if is_frame(X) and (absent := [c for node in given for c in node.columns or () if c not in places]):
+            raise DataError(f"X has no column {absent[0]!r}, which the graph names. It has {listing(places)}.")
+        if sum(node.width for node in given) != len(places):
+            widths = ", ".join(f"{node.name!r} takes {node.width}" for node in given) or "no node is observed"
+            raise DataError(f"X has {len(places)} columns, but {widths}. Select the graph's columns.")
+        remaining = iter(places.values())
+        return {node.name: [next(remaining) for _ in range(node.width)] for node in given}
+
+    def _data(self, X: Any, y: Any) -> dict[Hashable, Any]:
+        names = list(X.columns) if is_frame(X) else None
+        data: dict[Hashable, Any] = {
+            node: X[:, places] if names is None else X[[names[place] for place in places]]
+            for node, places in self._columns.items()
+        }
+        if self.sequence is not None:
+            if self.sequence not in (names or ()):
+                raise DataError(f"X has no sequence column {self.sequence!r}. It has {listing(names or ())}.")
+            data[self.sequence] = X[self.sequence]
+        return data if self.target is None or y is None else data | {self.target: y}
+
+    def _settings(self) -> dict[str, Any]:
+        return {"method": self.method, "seed": self._seed, "sequence": self.sequence}
+
+    def _hidden(self) -> list[Node]:
+        return [node for node in self.graph_.nodes.values() if node.name not in self._columns]
+
+    def _foreseen_hidden(self) -> list[Node]:
+        """scikit-learn asks which methods there are before it fits."""
+        if hasattr(self, "graph_"):
+            return self._hidden()
+        try:
+            graph = self._built(max(self.latent or 0, 3))
+        except (ValueError, TypeError):
+            return []
+        return [node for node in graph.nodes.values() if not node.observed]
+
+    def _predicted(self) -> Node:
+        return self.graph_[self.target] if self.target else next(node for node in self._hidden() if node.discrete)
+
+
+def _rows(X: Any) -> int:
+    return len(X if hasattr(X, "__len__") else np.asarray(X))
+
+
+def _total(posterior: Posterior) -> float:
+    if posterior.cost is not None:
+        return -posterior.cost
+    if posterior.log_likelihood is None:
+        raise Error(f"The method {posterior.method!r} gives no likelihood to score. Use 'structured'.")
+    return posterior.log_likelihood
