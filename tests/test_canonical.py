@@ -61,7 +61,9 @@ def test_a_chain_is_turned_with_its_dynamics():
 
 def test_starts_and_labels_keep_their_order_and_sign():
     centres = np.array([[6, 0], [-6, 2], [0, 7]])
-    started = gm.fit(templates.mog(2, 3).with_params({"y.bias": centres}), CLUSTERS, restarts=1)
+    started = gm.fit(
+        templates.mog(2, 3).with_params({"y.bias": centres, "y.noise": np.eye(2), "s.table": [0.3, 0.3, 0.4]}), CLUSTERS
+    )
     assert_allclose(started.graph.params["y.bias"], centres, atol=0.5)
     labels = np.linalg.norm(CLUSTERS[:, None] - centres, axis=2).argmin(1)
     labelled = gm.fit(templates.mog(2, 3), {"y": CLUSTERS, "s": np.where(np.arange(150) < 15, labels, np.nan)})

@@ -71,7 +71,7 @@ def test_online_averages_are_exact_without_hidden_nodes():
 @pytest.mark.parametrize("graph", [MIXTURE, CHAIN], ids=repr)
 def test_viterbi_training_ends_at_the_fit_to_its_own_best_path(graph):
     y = drawn(graph, 300)
-    fit = gm.fit(graph, y, viterbi=True)
+    fit = gm.fit(graph, y, hard=True)
     labelled = {"y": y, **gm.decode(fit.graph, y)}
     assert_never_falls(fit.history)
     assert_same_params(fit.graph, gm.fit(graph, labelled).graph, 1e-6)

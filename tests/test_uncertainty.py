@@ -172,7 +172,7 @@ def test_boundaries_get_no_error():
     assert_allclose(fit.standard_errors()["y.noise"], [np.nan, 0.036, 0.036], rtol=1e-2)
 
 
-@pytest.mark.parametrize(("graph", "options"), [(templates.pca(2, 1), {}), (templates.mog(2, 2), {"viterbi": True})])
+@pytest.mark.parametrize(("graph", "options"), [(templates.pca(2, 1), {}), (templates.mog(2, 2), {"hard": True})])
 def test_no_errors_are_invented_without_a_maximised_likelihood(graph, options):
     fit = gm.fit(graph, U, restarts=1, **options)
     with pytest.raises(gm.Error, match="curvature"):
@@ -191,4 +191,3 @@ def test_intervals_cover_the_truth_95_times_in_100():
         for key in ("s.table", "y.bias", "y.noise"):
             covered += list((abs(params[key] - truth.params[key]) < 1.96 * errors[key]).reshape(2, -1)[:, 0])
     assert abs(np.mean(covered) - 0.95) < 0.025, np.mean(covered)
-    print(np.mean(covered))

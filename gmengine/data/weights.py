@@ -10,7 +10,7 @@ from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, GraphError
 from gmengine.graph.nodes import is_whole
-from gmengine.graph.params import checked_value
+from gmengine.graph.params import checked_value, numbers
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +28,13 @@ class Moments:
         """Weighted rows with the same moments."""
         if not is_whole(self.count) or self.count < 2:
             raise DataError(f"The count of Moments must be a whole number of at least 2, not {self.count!r}.")
-        columns, size = getattr(self.cov, "columns", None), len(np.atleast_2d(self.cov))
-        mean = self.mean[list(columns)] if columns is not None and hasattr(self.mean, "loc") else self.mean
+        columns, mean = getattr(self.cov, "columns", None), self.mean
+        if columns is not None and hasattr(mean, "loc"):
+            if absent := [column for column in columns if column not in mean.index]:
+                raise DataError(f"In Moments, the covariance has the column {absent[0]!r}, and the mean does not.")
+            mean = mean[list(columns)]
         try:
+            size = len(np.atleast_2d(numbers("cov", self.cov)))
             centre, cov = (
                 checked_value("mean", "linear", (size,), mean),
                 checked_value("cov", "covariance", (size, size), self.cov),

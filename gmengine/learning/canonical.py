@@ -33,7 +33,50 @@ def canonical(structure: Structure, values: Values, evidence: Evidence) -> Value
             if not started and (new := allowed(structure, values, changes)):
                 values = new
                 break
-    return values
+    for node in hidden:
+        values = _turned_in_each_state(structure, values, node.name)
+    return _twins_in_order(structure, values, [node.name for node in hidden])
+
+
+def _turned_in_each_state(structure: Structure, values: Values, name: str) -> Values:
+    """A white root whose loadings are switched can be turned apart in each state, as in a mixture of factors."""
+    family, weights = structure.families[name], list(outgoing(structure, name))
+    if family.node.kind != "gaussian" or family.reads or len(weights) != 1 or not weights[0].axes:
+        return values
+    slot, is_white = weights[0], structure.slots[family.key("noise")].form == "spherical"
+    if not is_white or values[family.key("bias")].any() or slot.start is not None or not _is_free(structure, slot.key):
+        return values
+    each = values[slot.key].reshape(-1, *slot.tail)
+    turned = [own @ _turns(structure, {**values, slot.key: own}, name)[0].T for own in each]
+    return {**values, slot.key: np.reshape(turned, slot.shape)}
+
+
+def _twins_in_order(structure: Structure, values: Values, hidden: list[str]) -> Values:
+    """Nodes that are declared alike and only add to the same children can trade places. The strongest goes first."""
+    groups: dict[object, list[list[Slot]]] = {}
+    for name in hidden:
+        family, weights = structure.families[name], [slot for slot in outgoing(structure, name) if slot.node != name]
+        slots = [slot for slot in structure.slots.values() if slot.node == name] + weights
+        selects = any(ref.name == name for f in structure.families.values() if f is not family for ref in f.selectors)
+        open_ended = all(not own.learnt or (own.start is None and _is_free(structure, own.key)) for own in slots)
+        alone = not selects and all(ref.name == name for ref in family.reads)
+        if weights and open_ended and alone and not (family.node.labels or family.node.links):
+            lags = [(f.name, r.lag) for f in structure.families.values() for r in f.weighted if r.name == name]
+            likeness = (
+                replace(family.node, name=""),
+                family.opening,
+                tuple(ref.lag for ref in family.reads),
+                tuple((child if child != name else "", lag) for child, lag in lags),
+                tuple((own.shape, own.form, own.learnt or values[own.key].tobytes()) for own in slots),
+                tuple(own.axes for own in weights),
+            )
+            groups.setdefault(likeness, []).append(slots)
+    new = dict(values)
+    for twins in groups.values():
+        ranked = sorted(twins, key=lambda slots: -np.linalg.norm(values[slots[-1].key]))
+        for places, sources in zip(twins, ranked, strict=True):
+            new |= {place.key: values[source.key] for place, source in zip(places, sources, strict=True)}
+    return new
 
 
 def _state_order(structure: Structure, values: Values, name: str) -> Array:
@@ -138,53 +181,4 @@ def standardised(structure: Structure, values: Values, statistics: Statistics, l
         for bias, slot in zip(biases, weights, strict=True) if shifts or not prior.any() else ():
             values[bias.key] = values[bias.key] + values[slot.key] @ shift * shifts if shifts else values[bias.key]
             values[slot.key] = values[slot.key] @ matrix
-    return values
-
-
-def scale_setters(structure: Structure, evidence: Evidence) -> list[Slot]:
-    """Fixed initial covariances that alone set the scale of a hidden node.
-
-    The likelihood can then rise for ever as that scale grows and the weights shrink to match, along a curved valley
-    that EM follows very slowly. Learning the covariance instead, and scaling the node afterwards, is the same model.
-    """
-    setters, ones = (
-        [],
-        {key: np.ones(slot.shape) if slot.start is None else slot.start for key, slot in structure.slots.items()},
-    )
-    for name, family in structure.families.items():
-        slot = structure.slots.get(family.key("initial_cov"))
-        if (
-            slot is None
-            or slot.learnt
-            or slot.shape
-            or family.node.links
-            or family.node.internal
-            or name in evidence.seen
-        ):
-            continue
-        changes = transformed(structure, ones, name, 2 * np.eye(family.node.dim)) or {}
-        moved = [
-            structure.slots[key] for key, value in changes.items() if key != slot.key and (value != ones[key]).any()
-        ]
-        if ones[slot.key] > 0 and moved and all(_is_free(structure, own.key) for own in moved):
-            setters.append(slot)
-    return setters
-
-
-def with_learnt(structure: Structure, slots: list[Slot]) -> Structure:
-    freed = {slot.key: replace(slot, free=np.ones(slot.shape, bool)) for slot in slots}
-    return replace(structure, slots={**structure.slots, **freed}) if slots else structure
-
-
-def rescaled(structure: Structure, values: Values, setters: list[Slot]) -> Values:
-    """With each of those covariances back at its fixed value."""
-    for slot in setters:
-        assert slot.start is not None
-        scale = np.sqrt(slot.start / values[slot.key]) * np.eye(structure.nodes[slot.node].dim)
-        changes = transformed(structure, values, slot.node, scale) or {}
-        values = {
-            **values,
-            **{key: np.where(structure.slots[key].free, own, values[key]) for key, own in changes.items()},
-        }
-        values = {**values, slot.key: slot.start}
     return values

@@ -18,7 +18,7 @@ from gmengine.inference.statistics import Statistics
 from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.maximise import Maximiser, pooled_counts
 
-_SOFTENING = 1e-7  # of a node's variance
+_SOFTENING = 1e-9  # of a node's variance
 _DIFFERENCE = 1e-5
 
 

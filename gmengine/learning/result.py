@@ -1,7 +1,8 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from numbers import Real
 
 import numpy as np
 
@@ -16,13 +17,15 @@ from gmengine.learning.em import Climb
 from gmengine.learning.identification import free_entries, identified, identified_by_cost
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.scales import data_scales, node_spreads
+from gmengine.learning.summary import Summary, summarise
 from gmengine.learning.uncertainty import Uncertainty, uncertainty
 from gmengine.nonlinear.unmixing import Unmixing
 from gmengine.planning.methods import Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.solvers import solver_for
-from gmengine.views.summary import Summary, summarise
+
+_MOST_COPIED = 10_000_000  # entries of one node
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +44,12 @@ class Fit:
     _evidence: Evidence = field(repr=False)
     _request: Request = field(repr=False)
     _start: Values | None = field(repr=False)  # of the first run, where the objective has an exact gradient
+
+    def __post_init__(self) -> None:
+        """Standard errors read the data later, by when the user may have changed the arrays."""
+        small = ((name, own) for name, own in self._evidence.seen.items() if own.values.size <= _MOST_COPIED)
+        copies = {name: replace(own, values=own.values.copy()) for name, own in small}
+        object.__setattr__(self, "_evidence", self._evidence.with_columns(copies))
 
     def __repr__(self) -> str:
         facts = [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6f}"]
@@ -86,7 +95,7 @@ class Fit:
 
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates with their standard errors and intervals, as a table that prints."""
-        if not 0 < level < 1:
+        if not isinstance(level, Real) or not 0 < level < 1:
             raise Error(f"level must be between 0 and 1, not {level!r}.")
         facts = {
             "Rows": self.n_rows, "Parameters": self.n_parameters, "Log-likelihood": self.log_likelihood,

@@ -103,7 +103,7 @@ def _patterns(evidence: Evidence) -> tuple[Evidence, Ints]:
     """The rows to simulate, and which stands for each row. Independent rows that are alike share their draws."""
     if evidence.structure.temporal:
         return evidence, np.arange(evidence.rows)
-    nodes, parts = evidence.structure.nodes, [np.zeros(evidence.rows)]
+    nodes, parts = evidence.structure.nodes, list[Any]([np.zeros(evidence.rows)])
     parts += [own.values for name, own in evidence.seen.items() if nodes[name].kind == "input"]
     parts += [own.gaps for own in evidence.seen.values() if own.gaps is not None]
     _, first, which = np.unique(np.column_stack(parts), axis=0, return_index=True, return_inverse=True)

@@ -119,7 +119,7 @@ def require_same_entries(named: Iterable[tuple[object, Evidence]]) -> None:
 def request_from(options: dict[str, object], caller: str) -> Request:
     """From the keywords that are passed on to `fit`."""
     known = ("method", "seed", "memory_limit", "groups", "tuning")
-    others = ("max_iter", "tol", "restarts", "accelerate", "callback", "viterbi", "blocks")
+    others = ("max_iter", "tol", "restarts", "accelerate", "callback", "hard", "blocks")
     for name in options.keys() - {*known, *others}:
         raise Error(f"{caller} does not take {name!r}. It passes these on to gm.fit: {', '.join(known + others)}.")
     return Request(**{name: options[name] for name in known if name in options})  # type: ignore[arg-type]
