@@ -124,6 +124,7 @@ def latent_classes(items, states):
         (templates.lds(3, 2), 4 + 3 + 2 + 6 + 3 + 3 - 1),  # the biases of x are fixed, and only a rotation is free
         (templates.ica(3), 3 + 9),
         (templates.pca(9, 3), (3 + 1) * (9 - 3)),  # the planes of 3 dimensions in 9
+        (templates.pca(3, 3), 3 + 6),  # it has a density
         (templates.vq(2, 3), 6),
     ],
     ids=repr,
@@ -157,6 +158,19 @@ def test_a_rare_input_still_counts():
     graph, u = gm.Graph(), np.column_stack([np.arange(3000) == 7, np.sin(np.arange(3000))])
     graph.edge(graph.input("u", 2), graph.gaussian("y", observed=True))
     assert gm.fit(graph, {"y": np.random.default_rng(0).normal(size=3000), "u": u}).n_parameters == 4
+
+
+@pytest.mark.parametrize("lagged", [False, True])
+def test_rare_events_and_seldom_seen_columns_still_count(lagged):
+    graph, random, rows = gm.Graph(), np.random.default_rng(0), np.arange(3000)
+    u, y = np.column_stack([rows == 7, rows == 2500, np.sin(rows)]), random.normal(size=(3000, 2))
+    y[(rows < 1200) | (rows > 1202), 1] = np.nan
+    graph.gaussian("y", 2, noise="diag", observed=True)
+    graph.edge(graph.input("u", 3), graph.poisson("n"))
+    if lagged:
+        graph.edge(graph["u"].lag(1), "n", np.zeros((1, 3)))
+    fit = gm.fit(graph, {"y": y, "u": u, "n": random.poisson(5, 3000)}, max_iter=2)
+    assert fit.n_parameters == 4 + 4 + lagged  # the first row then has a rate of its own
 
 
 def test_boundaries_get_no_error():

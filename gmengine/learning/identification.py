@@ -6,10 +6,12 @@ the rank of the gradients of many small, simulated data sets is that number, for
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy.linalg import qr
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Column, Evidence
 from gmengine.graph.nodes import Ref
 from gmengine.graph.params import as_variances
@@ -28,6 +30,7 @@ from gmengine.queries.solvers import solver_for
 _MOST_TESTED = 600  # parameters; beyond, or where there is no exact gradient, the common cases are counted by rule
 _SPARE_DATA_SETS = 8
 _ROWS = 60
+_WINDOWS = 3  # stretches of sequences in one data set
 _NO_EFFECT = 1e-7
 
 
@@ -104,8 +107,9 @@ def _rank_of_gradients(evidence: Evidence, maximiser: Maximiser, start: Values, 
     vector = coordinates.encode(start)
     vector = vector + 0.05 * random.standard_normal(len(vector)) * np.where(coordinates.roots(), vector, 1.0)
     values, questions = coordinates.decode(vector, start), dict[Visibility, Question]()
-    for _ in range(count + _SPARE_DATA_SETS):
-        drawn = _simulated(evidence, values, random)
+    telling = _telling_rows(evidence)
+    for number in range(count + _SPARE_DATA_SETS):
+        drawn = _simulated(evidence, values, random, np.roll(telling, -number * _WINDOWS))
         visibility = replace(Visibility.of(drawn), rows=_ROWS, sequences=1)
         question = questions.setdefault(visibility, Question(structure, visibility, Request("exact")))
         climb = Climb(solver_for(question, question.choice(), drawn), maximiser, values, False)
@@ -115,16 +119,33 @@ def _rank_of_gradients(evidence: Evidence, maximiser: Maximiser, start: Values, 
     return int((sizes > noise * max(sizes[0], 1.0)).sum())
 
 
-def _simulated(evidence: Evidence, values: Values, random: np.random.Generator) -> Evidence:
-    """Draws in the place of some of the rows, with their inputs and their gaps."""
+def _telling_rows(evidence: Evidence) -> Ints:
+    """A few rows whose inputs and gaps span those of all. Chance would miss a rare event, or a column seldom seen."""
+    nodes, parts = evidence.structure.nodes, list[Any]([np.ones(evidence.rows)])
+    parts += [own.values for name, own in evidence.seen.items() if nodes[name].kind == "input"]
+    parts += [own.gaps for own in evidence.seen.values() if own.gaps is not None and own.gaps[0].size <= _MOST_TESTED]
+    if len(parts) == 1:
+        return np.zeros(0, np.int64)
+    design = np.column_stack(parts)
+    triangle, order = qr((design / (np.linalg.norm(design, axis=0) + 1e-300)).T, mode="r", pivoting=True)
+    return np.asarray(order[: (np.abs(np.diagonal(triangle)) > 1e-10).sum()], np.int64)
+
+
+def _simulated(evidence: Evidence, values: Values, random: np.random.Generator, telling: Ints) -> Evidence:
+    """Draws in the place of some of the rows, the first `telling` ones among them, with their inputs and gaps."""
     structure = evidence.structure
     if structure.temporal:
-        sequences = random.integers(evidence.sequences, size=min(evidence.sequences, 3))
+        chosen = telling[:_WINDOWS]
+        sequences = random.integers(evidence.sequences, size=min(evidence.sequences, _WINDOWS))
+        sequences = np.append(evidence.sequence_of[chosen], sequences)
         lengths = np.minimum(evidence.lengths[sequences], _ROWS + 2 * structure.longest_lag)
-        firsts = evidence.starts[sequences] + random.integers(evidence.lengths[sequences] - lengths + 1)
+        offsets = random.integers(evidence.lengths[sequences] - lengths + 1)
+        offsets[: len(chosen)] = evidence.position[chosen] - lengths[: len(chosen)] // 2
+        firsts = evidence.starts[sequences] + np.clip(offsets, 0, evidence.lengths[sequences] - lengths)
         rows = np.concatenate([first + np.arange(length) for first, length in zip(firsts, lengths, strict=True)])
     else:
-        rows, lengths = random.integers(evidence.rows, size=_ROWS), np.array([_ROWS])
+        rows = np.append(telling[:_ROWS], random.integers(evidence.rows, size=_ROWS))
+        lengths = np.array([len(rows)])
     seen = {name: column.take(rows) for name, column in evidence.seen.items()}
     inputs = {name: column for name, column in seen.items() if structure.nodes[name].kind == "input"}
     blank = Evidence(lower(structure, mixtures=False), np.append(0, np.cumsum(lengths)), inputs)
