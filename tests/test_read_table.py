@@ -42,6 +42,7 @@ SAME = {
     "commented header": "# " + PLAIN,
     "group names": "Where,What,\n" + PLAIN,
     "units": PLAIN.replace("\n", "\n,m,kW\n", 1),
+    "a sign as the one unit": PLAIN.replace("\n", "\n,-,$\n", 1),
     "dashes for units": PLAIN.replace("\n", "\n,-,-\n", 1),
     "empty rows": "\n" + PLAIN.replace("\n", "\n\n,,\n"),
     "empty columns": re.sub(r"(?m)^(.+?),(.+)$", r",\1,,\2,", PLAIN),

@@ -84,6 +84,7 @@ FORMS = {
     ).encode("utf-16"),
     "jsonl of lists": "\n".join(map(json.dumps, ROWS)).encode(),
     "json records": json.dumps(RECORDS, indent=1).encode(),
+    "json pasted with a comment": f"```json\n// growth\n{json.dumps(RECORDS)}\n```\n".encode(),
     "json columns": json.dumps(GROWTH.to_dict()).encode(),
     "json split": json.dumps(GROWTH.to_dict("split")).encode(),
     "npy records": npy(GROWTH.to_records(index=False, column_dtypes={"quarter": "U6"})),
@@ -117,6 +118,7 @@ def test_stored_numbers_owe_nothing_to_the_decimal_mark_of_text():
     for content in (workbook(a=[["a", "b"], [1.234, "0,5"]]), b'{"a": 1.234, "b": "0,5"}'):
         for decimal in (None, ","):
             assert read(content, decimal=decimal).to_dict("list") == {"a": [1.234], "b": [0.5]}
+    assert list(read(workbook(a=[["a"], [1.234], [0.25], ["0,5"]]))["a"]) == [1.234, 0.25, 0.5]
 
 
 def test_dates_booleans_and_labels_keep_their_meaning():

@@ -10,7 +10,7 @@ from gmengine.errors import DataError
 from gmengine.io.bulk import ParsedColumn
 from gmengine.io.cells import decimal_marks, is_missing, is_number, number, without_unit
 from gmengine.io.layout import Layout
-from gmengine.io.stored import StoredNumbers
+from gmengine.io.stored import Number, StoredNumbers
 
 _SAMPLE = 1000
 
@@ -56,7 +56,11 @@ def _decimal_marks(columns: dict[str, Sequence[str]], lines: Sequence[int]) -> d
         if own[name] or common:
             continue
         for line, cell in zip(lines, cells, strict=True):
-            if len(decimal_marks(cell)) == 2 and number(cell, ".") != number(cell, ","):
+            if (
+                not isinstance(cell, Number)
+                and len(decimal_marks(cell)) == 2
+                and number(cell, ".") != number(cell, ",")
+            ):
                 raise DataError(
                     f"Line {line}, column {name!r}: {cell!r} could be {number(cell, '.'):g} or {number(cell, ','):g}. "
                     "Give the `decimal` mark, '.' or ','."
@@ -66,13 +70,16 @@ def _decimal_marks(columns: dict[str, Sequence[str]], lines: Sequence[int]) -> d
 
 def _own_mark(cells: Sequence[str]) -> str | None:
     for start in range(0, len(cells), _SAMPLE):
-        votes = Counter(marks for marks in map(decimal_marks, cells[start : start + _SAMPLE]) if len(marks) == 1)
+        written = (cell for cell in cells[start : start + _SAMPLE] if not isinstance(cell, Number))
+        votes = Counter(marks for marks in map(decimal_marks, written) if len(marks) == 1)
         if votes:
             return votes.most_common(1)[0][0]
     return None
 
 
 def _numbers(cells: Sequence[str], decimal: str) -> np.ndarray:
+    if decimal == ",":
+        cells = [cell.replace(".", ",") if isinstance(cell, Number) else cell for cell in cells]
     joined = "\0".join(cells)
     if "_" not in joined and (decimal == "." or "." not in joined):  # Python reads 1_000 as a number
         plain = cells if decimal == "." else joined.replace(",", ".").split("\0")

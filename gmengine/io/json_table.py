@@ -13,11 +13,16 @@ from gmengine.io.stored import from_cells, require_size, spelt, stored_layout
 
 MAX_NESTING = 32
 _OPENING = re.compile(r'\s*(\[\s*)?\{\s*["}]|\s*\[\s*[\[\]]|\s*\[\s*(["\d-]|null|NaN)[^\[\]]*\]\s*(\n\s*\[|$)')
-_SPACE = re.compile(r"[\s\x1e]*")
+_SPACE = re.compile(r"(?:[\s\x1e]+|(?://|```).*)*+")  # with comments and code fences between values
 
 
 def is_json(text: str) -> bool:
-    return bool(_OPENING.match(text))
+    return bool(_OPENING.match(text, _after_space(text, 0)))
+
+
+def _after_space(text: str, start: int) -> int:
+    space = _SPACE.match(text, start)
+    return space.end() if space else start
 
 
 def json_table(text: str, header: bool | None, notes: list[str]) -> Layout:
@@ -44,8 +49,8 @@ def json_table(text: str, header: bool | None, notes: list[str]) -> Layout:
 def _values(text: str) -> Iterator[tuple[int, Any]]:
     """Each value, with the line on which it begins."""
     decoder, start, end, line = json.JSONDecoder(object_pairs_hook=_without_repeats), 0, 0, 1
-    while (space := _SPACE.match(text, end)) and space.end() < len(text):
-        line, start = line + text.count("\n", start, space.end()), space.end()
+    while (following := _after_space(text, end)) < len(text):
+        line, start = line + text.count("\n", start, following), following
         try:
             value, end = decoder.raw_decode(text, start)
         except json.JSONDecodeError as cause:

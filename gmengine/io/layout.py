@@ -132,7 +132,7 @@ def _is_units(cells: list[str], below: list[Record], numeric: list[int]) -> bool
     dashes = set(filter(None, cells)) == {"-"} and not any("-" in row.cells for row in below)  # else they are gaps
     if any(re.search(r"(?<![a-zA-Z^-])\d", word) for word in words):  # a mistyped number, unlike m2 or s^-1
         return False
-    return len(words) > 1 or any(word[0] in "([" for word in words) or dashes
+    return len(words) > 1 or any(word[0] in "([°" or word in "$€£¥%" for word in words) or dashes
 
 
 def _without_footer(body: list[Record], notes: list[str]) -> list[Record]:
