@@ -261,3 +261,15 @@ def test_noisy_ica_halves_the_error_of_fastica():
     assert error(gm.infer(fit.graph, data)["x"].mean, sources) < error(peer, sources) / 2
     assert not fit.exact and np.diff(fit.history).min() > -1e-8
     assert_allclose(fit.graph.params["y.noise"][5:], noise[5:], rtol=0.2)
+
+
+def test_restarts_keep_the_best_start():
+    data = np.random.default_rng(0).normal(size=(30, 8))  # few rows, so that there are several maxima
+    one, many = (gm.fit(ica(8, density="bimodal"), data, restarts=starts) for starts in (1, 12))
+    assert many.log_likelihood > one.log_likelihood + 0.01
+
+
+def test_a_fit_in_a_subspace_reports_its_iterations():
+    fit = gm.fit(ica(3, 2), DATA)
+    assert len(fit.history) > 3
+    assert_allclose(fit.history, fit.cost)

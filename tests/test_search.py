@@ -203,3 +203,10 @@ def test_the_same_seed_gives_the_same_fit():
     y = np.random.default_rng(0).normal(size=(80, 2))
     first, second = (gm.fit(gm.templates.mog(2, 2, noise="spherical"), y, seed=5) for _ in range(2))
     assert_close(first.history, second.history, 0)
+
+
+def test_means_that_are_started_decide_which_state_is_which():
+    rng, centres = np.random.default_rng(0), np.array([[6, 0], [-6, 2], [0, 7]])
+    y = rng.normal(size=(150, 2)) + centres[rng.integers(3, size=150)]
+    fit = gm.fit(gm.templates.mog(2, 3).with_params({"y.bias": centres}), y, restarts=1)
+    assert np.abs(fit.graph.params["y.bias"] - centres).max() < 0.5

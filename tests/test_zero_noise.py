@@ -254,3 +254,11 @@ def test_slow_features_solve_the_generalised_eigenproblem():
     found = gm.infer(fit.graph, data)["x"].mean
     assert fit.converged and fit.cost is None
     assert np.abs(np.corrcoef(found.T, slow.T)[:3, 3:]).max(0).min() > 0.999
+
+
+def test_only_what_changes_the_cost_is_counted():
+    assert gm.fit(pca(9, 3), cloud(dim=9)).n_parameters == 24  # a plane: (9 - 3) * (3 + 1)
+    assert gm.fit(vq(2, 3), clusters()).n_parameters == 6
+    assert gm.fit(dynamic_pca(), cloud()).n_parameters == 6
+    assert gm.fit(mixture_of_pca(), cloud(dim=3), restarts=1).n_parameters == 8
+    assert gm.fit(pca(3, 3), cloud(dim=3)).n_parameters == 9  # a density: a mean and a covariance

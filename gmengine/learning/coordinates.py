@@ -2,13 +2,16 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, symmetric, transposed
-from gmengine.families.covariances import at_floor, floored
+from gmengine.families.covariances import at_floor
 from gmengine.families.discrete import maximise_table
 from gmengine.graph.structure import Slot, Structure, Values
+
+_NEARLY = 1 - 1e-5  # so that a value at its floor still has coordinates
 
 
 class OutOfBounds(Exception):
@@ -30,9 +33,16 @@ class _Block:
     def is_root(self) -> bool:
         return self.slot.role in ("probabilities", "rate")
 
+    @cached_property
+    def least(self) -> Array | float:
+        """The floor in the slot's form. A masked matrix is checked against it instead."""
+        if self.floor is None or (self.slot.form == "full" and not self.factored):
+            return 0.0
+        return np.diag(self.floor) if self.factored else self.floor if self.slot.form == "diag" else self.floor.min()
+
     def encode(self, value: Array) -> Array:
-        """Square roots keep a zero probability or rate at zero; logarithms keep variances positive."""
-        value = value / self.unit
+        """Square roots keep a zero probability or rate at zero; logarithms keep variances above their floor."""
+        value = (value - _NEARLY * self.least) / self.unit
         if self.factored:
             value = np.linalg.cholesky(value)
             index = np.arange(value.shape[-1])
@@ -52,9 +62,7 @@ class _Block:
         if self.is_root:
             return np.divide(2 * gradient[self.entries], vector, out=np.zeros_like(vector), where=vector != 0)
         if slot.form in ("diag", "spherical"):
-            assert self.floor is not None
-            held = value <= (self.floor if slot.form == "diag" else self.floor.min())
-            return np.asarray(np.where(held & (gradient < 0), 0.0, 2 * gradient))[self.entries]
+            return 2 * np.asarray(gradient)[self.entries] * np.exp(2 * vector) / np.asarray(value)[self.entries]
         gradient = gradient * self.unit
         if self.factored:
             index = np.arange(own.shape[-1])
@@ -78,13 +86,13 @@ class _Block:
             value = symmetric(value @ transposed(value))
         elif slot.form == "full":
             value += transposed(np.tril(value, -1))
-        value = value * self.unit
+        value = value * self.unit + self.least
         if not np.isfinite(value).all():
             raise OutOfBounds
         if self.floor is None:
             return np.where(self.entries, value, old)
         if slot.form != "full" or self.factored:
-            return np.where(slot.free, floored(slot, value, self.floor), old)
+            return np.where(slot.free, value, old)
         value = np.where(slot.free, value, old)
         if at_floor(slot, value, self.floor, margin=1.0).any():
             raise OutOfBounds

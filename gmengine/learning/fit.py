@@ -186,7 +186,13 @@ class _Job:
     def unmix(self, solver: Unmixing, choice: Choice) -> Fit:
         limits = self.limits
         own = fit_unmixing(
-            solver, limits.iterations, limits.tol, limits.accelerate, lambda history: self._tell(0, 1, history)
+            solver,
+            limits.iterations,
+            limits.tol,
+            limits.accelerate,
+            partial(self._tell, 0, 1),
+            limits.restarts,
+            limits.seed,
         )
         links = tuple(source.link for source in own.sources.each)
         spans = consecutive([span.stop - span.start for span in solver.spans.values()])
@@ -196,7 +202,7 @@ class _Job:
         solver.sources = own.sources
         solution = solver.run(own.values, Goal.LIKELIHOOD)
         notes = own.notes or self._ending(None, len(own.history) - 1, own.converged, own.interrupted)
-        history = np.array(own.history) if solution.cost is None else np.full(1, solution.cost)
+        history = np.array(own.history if solution.cost is None else [*own.history[:-1], solution.cost])
         return self._result(
             own.values, choice, solution.log_likelihood, solution.cost, history, own.converged, notes, 0, None
         )

@@ -206,6 +206,8 @@ class Guesser:
         node, labels, evidence = family.node, self.given.column(Ref(family.name)), self.given
         if node.name in self.hints.values:
             return np.where(labels.incomplete, self._hinted_states(node.name), labels.values)
+        if (nearest := self._nearest_started_means(node.name)) is not None:
+            return np.where(labels.incomplete, nearest, labels.values)
         if self.style in (0, 3) and self._only_moves_forward(family):
             edges = np.cumsum(self.random.dirichlet(np.full(node.dim, 3.0 if self.hints.attempt else 1e6)))[:-1]
             return np.where(
@@ -244,6 +246,23 @@ class Guesser:
             halves = self._clusters(features, 2, Column(np.zeros(len(rows), np.int64), np.ones(len(rows), bool)))
             states[rows[halves == 1]] = move.freed
         return states.astype(np.int64)
+
+    def _nearest_started_means(self, name: str) -> Ints | None:
+        """Where the user's means or rates already fix what the states are."""
+        distances = []
+        for child, ref in self._children(name):
+            slot = self.structure.slots.get(child.key("rate" if child.node.kind == "poisson" else "bias"))
+            if (
+                slot
+                and slot.start is not None
+                and slot.axes == (ref,)
+                and not child.parents
+                and np.ptp(slot.start, 0).any()
+            ):
+                scale = self.scales[child.name]
+                means, rows = (slot.start - scale.mean) / scale.spread, self._standardised(Ref(child.name))
+                distances.append(self._ahead((means**2).sum(1) - 2 * rows @ means.T, ref.lag))
+        return np.sum(distances, axis=0).argmin(1) if distances else None
 
     def _only_moves_forward(self, family: Family) -> bool:
         """Whether its table lets no state follow a later one, so that states are stretches of each sequence."""
