@@ -14,17 +14,18 @@ import numpy as np
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import Error
+from gmengine.families.covariances import at_floor
 from gmengine.graph.structure import Values
 from gmengine.inference.engine import Engine
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.learning.ascent import REJECTED
 from gmengine.learning.cascade import simpler
-from gmengine.learning.checks import check_bounded, collapsed, on_floor
+from gmengine.learning.checks import check_bounded, collapsed
 from gmengine.learning.em import Climb
 from gmengine.learning.guesses import Hints
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.moves import moves
-from gmengine.learning.scales import data_scales, node_spreads, variance_floors
+from gmengine.learning.scales import FLOOR, data_scales, node_spreads, variance_floors
 from gmengine.learning.starts import choose_start
 from gmengine.planning.cost import estimate
 from gmengine.planning.methods import Question
@@ -35,6 +36,7 @@ from gmengine.queries.solvers import solver_for
 _HEAT = 8  # starts that race together
 _FIRST_LAP, _SECOND_LAP = 4, 40  # iterations: for all of a heat, and then for its better half
 _LAP_TOLERANCE = 1e-6
+_QUICK = 20  # iterations
 _SAME_OPTIMUM = 0.02  # nats
 _WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
 _CALL = 6e5
@@ -112,17 +114,16 @@ class Search:
         """Independent rows with a quick first fit have one optimum, as a rule. Anything else gets more starts."""
         first, hidden = self._fresh(0), self.solver.plan.hidden - self.given.seen.keys()
         self._advance(first, _SECOND_LAP, self._lap_gain)
-        easy = (
-            not self.structure.temporal
-            and len(first.history) <= 8
-            and not self.structure.source
-            and not on_floor(first)
+        alone = not self.structure.temporal and not self.structure.source
+        if not hidden or self.solver.limited or (alone and len(first.history) <= _QUICK and not _near_floor(first)):
+            return
+        self.planned = int(
+            np.clip(self._affordable / max(3 * first.e_steps, 200), 1 + (not self.solver.is_iterative), _HEAT)
         )
-        if hidden and not (easy or self.solver.limited):
-            self.planned = int(
-                np.clip(self._affordable / max(3 * first.e_steps, 200), 1 + (not self.solver.is_iterative), _HEAT)
-            )
-            self._race([self._fresh(attempt) for attempt in range(1, self.planned)])
+        for attempt in range(1, min(self.planned, _HEAT // 2)):
+            self._advance(self._fresh(attempt), _SECOND_LAP, self._lap_gain)
+        if np.ptp([climb.history[-1] for climb in self.climbs]) > self._same:
+            self._race([self._fresh(attempt) for attempt in range(_HEAT // 2, self.planned)])
 
     def _among_states(self) -> None:
         size = int(np.clip(self._affordable / 60, 4, _HEAT))
@@ -246,3 +247,9 @@ class Search:
         return {
             n.name: solution.probabilities(n.name) if n.discrete else solution.moments(n.name, "mean")[0] for n in nodes
         }
+
+
+def _near_floor(climb: Climb) -> bool:
+    """Whether a learnt variance is under a thousandth of the data's."""
+    slots, values, floors = climb.structure.slots, climb.point.values, climb.maximiser.floors
+    return any(at_floor(slots[tie], values[tie], floor, margin=1e-3 / FLOOR).any() for tie, floor in floors.items())
