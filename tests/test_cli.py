@@ -110,7 +110,50 @@ def test_time_orders_the_rows_of_each_sequence(run, data):
     assert facts["log_likelihood"] == pytest.approx(gm.log_likelihood(graph, list(parts.values())))
     ahead = run("forecast out shuffled.csv --sequence site --time day --steps 2").csv()
     for site, part in parts.items():
+        assert list(ahead["day"][ahead["site"] == site]) == ["2024-01-31", "2024-02-01"]
         assert np.allclose(ahead["prices.mean"][ahead["site"] == site], gm.forecast(graph, part, 2)["y"].mean[:, 1])
+
+
+@pytest.mark.parametrize(
+    ("times", "following"),
+    [
+        (["2023Q3", "2023Q4", "2024Q1"], "2024Q2"),
+        (["Q3 2023", "Q4 2023", "Q1 2024"], "2024Q2"),
+        (["20231230", "20231231", "20240101"], "2024-01-02"),
+        (["2023M11", "2023M12", "2024M01"], "2024-02-01"),
+        (["Nov-23", "Dec-23", "Jan-24"], "2024-02-01"),
+        (["November 2023", "December 2023", "January 2024"], "2024-02-01"),
+        (["30.12.2023", "31.12.2023", "01.01.2024"], "2024-01-02"),
+        (["1/31/2024 11:00 AM", "1/31/2024 12:00 PM", "1/31/2024 1:00 PM"], "2024-01-31 14:00:00"),
+        (["1990", "1995", "2000"], 2005),
+        (["0.25", "0.5", "0.75"], 1.0),
+    ],
+    ids=lambda value: str(value[0]) if isinstance(value, list) else "",
+)
+def test_spellings_of_time_are_ordered_and_continued(times, following, run):
+    Path("timed.csv").write_text(f"when,y\n{times[2]},2\n{times[0]},8\n{times[1]},4\n")
+    facts = run("forecast ar.py timed.csv --time when --steps 1 --json").json()
+    assert (facts["table"]["when"], facts["table"]["y.mean"]) == ([following], [1])
+    assert "warnings" not in facts
+
+
+def test_standard_input_serves_every_model_compared(run, monkeypatch):
+    monkeypatch.setattr(sys, "stdin", io.StringIO(Path("data.csv").read_text()))
+    assert len(run("compare fa spca - --folds 0 --max-iter 1 --json").json()["models"]) == 2
+
+
+def test_a_workbook_names_its_sheet_and_its_rows(run, data):
+    with pd.ExcelWriter("book.xlsx") as book:
+        data[:9].to_excel(book, sheet_name="good")
+        data[:9].assign(prices=[1.5] * 8 + ["oops"]).to_excel(book, sheet_name="bad", startrow=2)
+    assert "For another, name the --sheet" in run("explain hmm book.xlsx").out
+    assert "sheet row 12 (row 8), column 'prices': 'oops'" in run("explain hmm book.xlsx --sheet bad").err
+
+
+def test_a_saved_model_that_needs_a_function(run):
+    fixture = Path(__file__).parent / "fixtures" / "nonlinear_and_priors.v1.json"
+    Path("own.json").write_bytes(fixture.read_bytes())
+    assert "a Python file that sets graph = gm.load(" in run("explain own.json").err
 
 
 def test_gaps_and_repeats_in_time(run, data):
@@ -254,6 +297,8 @@ def test_demo(run):
     [
         ("fit hm data.csv", "Did you mean 'hmm'"),
         ("fit data.csv hmm", "The model comes first"),
+        ("fit data.xlsx hmm", "The model comes first"),
+        ("fit hmm data.csv --sheet 2", "Leave --sheet out"),
         ("fit hmm absent.csv", "no file 'absent.csv'"),
         ("fit absent.py data.csv", "no file 'absent.py'"),
         ("fit fa data.csv --latent 5", "Make --latent at most 2"),

@@ -34,6 +34,7 @@ from gmengine.cli.options import (
     TemplateOptions,
     with_groups,
 )
+from gmengine.cli.ordering import times_ahead
 from gmengine.cli.output import Report, counted, working
 from gmengine.cli.problem import Problem, given_inputs, pose
 from gmengine.errors import Error
@@ -82,7 +83,8 @@ def _program(
         "fit fa scores.csv --latent 3 --columns x1,x2,x3,x4,x5,x6",
         "fit hmm visits.csv --states 3 --sequence patient --time date --out results",
         "fit factorial_hmm data.csv --chains 8 --method structured",
-        "fit my_model.py data.csv --json",
+        "fit lds sales.xlsx --sheet 2024 --time month",
+        "fit my_model.py - --json < data.csv.gz",
     )
 )
 @with_groups
@@ -205,6 +207,10 @@ def forecast(
     if problem.sequence:
         names = problem.frame[problem.sequence].unique()
         keys = _beside(pd.DataFrame({problem.sequence: np.repeat(names, steps)}), pd.concat([keys] * len(names)))
+    if problem.times is not None:
+        sequences = problem.frame[problem.sequence].to_numpy() if problem.sequence else np.zeros(len(problem.frame))
+        if (ahead := times_ahead(problem.times, sequences, steps)) is not None:
+            keys = _beside(keys, ahead.to_frame(problem.times.name))
     with working(f"Forecasting ({COMPILING})"):
         posterior = gm.forecast(graph, problem.frame, steps, inputs=inputs, **options)
         observed_first = sorted(posterior, key=lambda name: not graph[name].observed)

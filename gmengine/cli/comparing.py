@@ -15,7 +15,7 @@ from gmengine.cli.fitting import COMPILING
 from gmengine.cli.model import template_graph
 from gmengine.cli.options import TableOptions, TemplateOptions
 from gmengine.cli.output import Report, with_flags, working
-from gmengine.cli.problem import Problem, pose
+from gmengine.cli.problem import Problem, pose, read_data
 from gmengine.errors import Error
 from gmengine.graph.graph import with_columns
 from gmengine.selection.comparison import CRITERIA
@@ -51,12 +51,12 @@ def run_compare(
     models: list[str], data: Path, ranges: RangeOptions, table: TableOptions, report: Report, **options: Any
 ) -> None:
     graphs, problems = dict[str, gm.Graph](), list[Problem]()
-    asked = _asked(models, ranges)
+    asked, rows_read = _asked(models, ranges), read_data(data, table)  # once, since a pipe cannot be read again
     for model in dict.fromkeys(models):
         own = {key: values for key, values in asked.items() if key in _keywords(model)}
         grid = [dict(zip(own, values, strict=True)) for values in product(*own.values())]
         said = _Quiet(False) if problems else report
-        problem = pose(model, data, TemplateOptions(**grid[0]), table, said, learn=True, announce=False)
+        problem = pose(model, rows_read, TemplateOptions(**grid[0]), table, said, learn=True, announce=False)
         problems.append(problem)
         for setting in grid:
             name = " ".join([model, *(f"{key}={value}" for key, value in setting.items() if len(own[key]) > 1)])

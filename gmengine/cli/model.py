@@ -19,6 +19,8 @@ from gmengine.io import load
 from gmengine.io.files import format_suffix
 from gmengine.io.networks import NETWORK_FORMATS
 
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".jsonl", ".ndjson", ".npy")
+
 
 def graph_from_file(model: str, options: TemplateOptions, *, learn: bool = False) -> Graph | None:
     """The graph in a file, or None where `model` names a template. `learn` frees the tables of a network file."""
@@ -29,7 +31,7 @@ def graph_from_file(model: str, options: TemplateOptions, *, learn: bool = False
     _refuse_options(model, options, set())
     if path.is_dir():
         path /= "model.json"  # a folder that `fit --out` wrote
-    if path.suffix.lower() in (".csv", ".tsv", ".txt"):
+    if format_suffix(path) in _TABLE_SUFFIXES:
         raise Error(f"{model!r} looks like data. The model comes first: gmengine COMMAND MODEL DATA.")
     return _run(path) if path.suffix.lower() == ".py" else _load(path, learn and format_suffix(path) in NETWORK_FORMATS)
 

@@ -20,7 +20,13 @@ Model = Annotated[
         "or a Bayesian network (.bif, .xml or .net, each maybe .gz).",
     ),
 ]
-Data = Annotated[Path, Argument(metavar="DATA", help="A CSV, TSV or space-separated file.")]
+Data = Annotated[
+    Path,
+    Argument(
+        metavar="DATA",
+        help="A table: CSV, TSV, text, xlsx, Parquet, JSON Lines or .npy, maybe gzipped; - for standard input.",
+    ),
+]
 Seed = Annotated[int, Option(min=0, metavar="N", help="The random seed.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object on standard output.")]
 Out = Annotated[Path | None, Option(metavar="FOLDER", help="Write the results to files in this folder.")]
@@ -70,6 +76,7 @@ class TableOptions:
     encoding: Annotated[str | None, Option(metavar="NAME", help="The text encoding, if it is misjudged.")] = None
     separator: Annotated[str | None, Option(metavar="CHAR", help="The field separator, or tab or space.")] = None
     decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: '.' or ','.")] = None
+    sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or place from 1.")] = None
     header: Annotated[bool | None, Option("--header/--no-header", help="Whether a row names the columns.")] = None
 
 

@@ -23,7 +23,7 @@ from gmengine.io.files import replacing
 _PREVIEW_ROWS, _PREVIEW_COLUMNS = 12, 7
 _FORMULA = re.compile(r"[\t\r]|\s*[=+\-@＝＋－＠]")
 _KEYWORD = re.compile(
-    r"`(encoding|separator|decimal|header|latent|states|chains)`|(?<=\s)`?(max_iter|memory_limit)\b=?`?"
+    r"`(encoding|separator|decimal|header|sheet|latent|states|chains)`|(?<=\s)`?(max_iter|memory_limit)\b=?`?"
 )
 _SIGNED_NUMBER = re.compile(r"[+-][0-9]*\.?[0-9]+([eE][+-]?[0-9]+)?")
 
@@ -84,7 +84,7 @@ class Report:
 
     def finish(self) -> None:
         if "files" in self.facts:
-            self.say(f"Wrote {' and '.join(self.facts['files'])}.")
+            self.say(f"Wrote {', '.join(self.facts['files'])}.")
         if self.as_json:
             print(json.dumps(_for_json(self.facts), allow_nan=False, default=str))
 
@@ -119,6 +119,7 @@ def printable(text: str) -> str:
 def with_flags(message: str) -> str:
     """A message from the library, with its keywords spelt as options."""
     message = re.sub(r"(?<=Use )method='(\w+)'", r"--method \1", message)
+    message = re.sub(r"Supply it: (gm\.load\(.*\))\.$", r"Give as MODEL a Python file that sets graph = \1.", message)
     return _KEYWORD.sub(lambda found: "--" + (found[1] or found[2]).replace("_", "-"), message)
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 from gmengine.cli import selection
 from gmengine.cli.model import graph_from_file, template_graph
 from gmengine.cli.options import TableOptions, TemplateOptions
-from gmengine.cli.ordering import time_order
+from gmengine.cli.ordering import time_order, times_in
 from gmengine.cli.output import Report, counted, with_flags, working
 from gmengine.cli.values import cell_error, cells_of, labels_in, numbers_in
 from gmengine.errors import DataError, listing
@@ -26,11 +26,20 @@ class Problem:
     frame: pd.DataFrame  # the columns used, and the sequence column
     sequence: str | None
     keys: pd.DataFrame  # the columns that identify each row in a result
+    model: str  # its name, or the call that made it
+    times: pd.Index | None  # of each row, under --time
+
+
+def read_data(path: Path, options: TableOptions) -> TextTable:
+    with working("Reading the table"):
+        return read_text_table(
+            path, encoding=options.encoding, separator=options.separator, header=options.header, sheet=options.sheet
+        )
 
 
 def pose(
     model: str,
-    data: Path,
+    data: Path | TextTable,
     template: TemplateOptions,
     options: TableOptions,
     report: Report,
@@ -39,10 +48,10 @@ def pose(
     announce: bool = True,
 ) -> Problem:
     graph = graph_from_file(model, template, learn=learn)
+    table = data if isinstance(data, TextTable) else read_data(data, options)
+    names = table.layout.names
+    labelled = [selection.match(node, names) for node in graph.nodes.values() if node.discrete] if graph else []
     with working("Reading the table"):
-        table = read_text_table(data, encoding=options.encoding, separator=options.separator, header=options.header)
-        names = table.layout.names
-        labelled = [selection.match(node, names) for node in graph.nodes.values() if node.discrete] if graph else []
         typed = table.frame(options.decimal, text=[columns[0] for columns in labelled if columns])
     for note in table.notes:
         report.say(with_flags(note))
@@ -70,7 +79,7 @@ def pose(
     left_out = {name: reasons.get(name, otherwise) for name in names if name not in used}
     if announce:
         report.say(f"Model: {model}")
-    report.say(f"Data: {counted(len(frame), 'row')} of {data}")
+    report.say(f"Data: {counted(len(frame), 'row')} of {table.path}")
     report.say(f"Columns used: {listing(used, _MOST_LISTED)}")
     if left_out:
         report.say(f"Left out: {_explained(left_out)}")
@@ -82,8 +91,10 @@ def pose(
         if "" in cells:
             raise cell_error(table, sequence, cells.index(""), "names no sequence. Every row needs one.")
         sequences = pd.factorize(frame[sequence])[0]
-    order = time_order(table, typed[time], sequences, report) if time else np.arange(len(frame))
-    return Problem(graph, frame.iloc[order].reset_index(drop=True), sequence, keys.iloc[order].reset_index(drop=True))
+    times = times_in(table, typed[time]) if time else None
+    order = np.arange(len(frame)) if times is None else time_order(table, times, sequences, report)
+    frame, keys = (each.iloc[order].reset_index(drop=True) for each in (frame, keys))
+    return Problem(graph, frame, sequence, keys, model, None if times is None else times[order])
 
 
 def given_inputs(graph: Graph, path: Path | None, options: TableOptions) -> dict[str, np.ndarray] | None:

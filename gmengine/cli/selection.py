@@ -19,7 +19,12 @@ _IDENTIFIER = re.compile(r"(?i:#|id|index|rownames?|row[ _]names|unnamed: \d+|id
 _CALENDAR = re.compile(r"(.*[ _])?(date|datetime|timestamp)|year", re.IGNORECASE)
 _PART_OF_YEAR = re.compile(r"quarter|month|week|day|hour", re.IGNORECASE)
 _CLOCK = re.compile(r"(t|time|period|step|quarter|month|week|day|hour)([ _(\[].*)?", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}[-/ ]?Q\d|\d{1,4}[-/.]\d{1,2}\b.*|\d{1,2}:\d\d.*|\d{1,2}[ -][A-Za-z]{3,9}[ -]\d{2,4}")
+_MONTH = r"(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_DATE = re.compile(
+    r"\d{4}[-/ ]?[QM]\d\d?|Q[1-4][-/ ]\d{4}|\d{1,4}[-/.]\d{1,2}\b.*|\d{1,2}:\d\d.*"
+    rf"|\d{{1,2}}[ -]?[a-z]{{3,9}}[ -]?\d{{2,4}}|{_MONTH}[ -](\d{{1,2}},? )?\d{{2,4}}",
+    re.IGNORECASE,
+)
 _FEWEST_STEPS = 8  # fewer equal steps may be chance
 
 

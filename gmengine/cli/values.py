@@ -16,7 +16,9 @@ from gmengine.io.table import TextTable
 
 def cell_error(table: TextTable, name: str, row: int, fault: str) -> DataError:
     line, cell = table.layout.lines[row], cells_of(table, name)[row]
-    return DataError(f"{table.path}, line {line} (row {row}), column {name!r}: {cell!r:.80} {fault}")
+    return DataError(
+        f"{table.path}, {table.layout.line_word} {line} (row {row}), column {name!r}: {cell!r:.80} {fault}"
+    )
 
 
 def cells_of(table: TextTable, name: str) -> Sequence[str]:

@@ -52,7 +52,7 @@ def _columns(graph: Graph, values: Arrays) -> dict[Hashable, np.ndarray]:
 
 
 def continued_index(index: Any, steps: int) -> "pd.Index | None":
-    """The next `steps` labels of an index of dates, periods or whole numbers that rises evenly; otherwise None."""
+    """The next `steps` labels of an index of dates, periods or numbers that rises evenly; otherwise None."""
     import pandas as pd
 
     if not isinstance(index, pd.Index) or not len(index) or not index.is_monotonic_increasing:
@@ -64,6 +64,10 @@ def continued_index(index: Any, steps: int) -> "pd.Index | None":
             gaps = np.unique(np.diff(index.asi8 if isinstance(index, pd.PeriodIndex) else index.to_numpy()))
             if len(gaps) == 1 and gaps[0] > 0:
                 return index[-1:].repeat(steps) + int(gaps[0]) * np.arange(1, steps + 1)
+        if index.dtype.kind == "f" and len(index) > 1:
+            step = (index[-1] - index[0]) / (len(index) - 1)
+            if step > 0 and np.allclose(np.diff(index), step, rtol=1e-6, atol=0):
+                return pd.Index(index[-1] + step * np.arange(1, steps + 1), name=index.name)
     except (ValueError, OverflowError):  # past the last date that pandas can hold
         pass
     return None

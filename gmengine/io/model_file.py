@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gmengine.errors import Error, GraphError, listing
+from gmengine.errors import Error, GraphError, TooLargeError, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
 from gmengine.io.model_reader import MissingFunction, graph_from
@@ -72,6 +72,8 @@ def _load_json(path: Path, functions: Mapping[str, Any]) -> Graph:
         return graph_from(document, functions)
     except MissingFunction:
         raise
+    except TooLargeError as cause:
+        raise TooLargeError(f"Cannot load {name}. {cause}") from None
     except Error as cause:
         raise type(cause)(f"{name} is damaged. {cause}") from None
 
