@@ -205,3 +205,16 @@ def test_intervals_cover_the_truth_95_times_in_100():
         for key in ("s.table", "y.bias", "y.noise"):
             covered += list((abs(params[key] - truth.params[key]) < 1.96 * errors[key]).reshape(2, -1)[:, 0])
     assert abs(np.mean(covered) - 0.95) < 0.025, np.mean(covered)
+
+
+@pytest.mark.filterwarnings("ignore::gmengine.FitWarning")
+def test_a_hidden_variance_that_vanishes_is_on_the_boundary():
+    graph = gm.Graph()
+    level = graph.gaussian("level", initial="diffuse")
+    graph.edge(level.lag(1), level, 1)
+    graph.edge(level, graph.gaussian("y", bias=0, observed=True), 1)
+    rows = np.arange(500)
+    fit = gm.fit(graph, 300 + 0.02 * rows + np.diff(np.random.default_rng(0).normal(size=501)), restarts=1)
+    assert list(fit.on_boundary) == ["level.noise"]
+    slope_error = np.sqrt(fit.graph.params["y.noise"].item() / (rows.var() * len(rows)))
+    assert fit.standard_errors()["level.bias"].item() == pytest.approx(slope_error, rel=1e-2)

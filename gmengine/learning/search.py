@@ -103,12 +103,10 @@ class Search:
             self._among_states()
         else:
             self._among_gaussians()
-        for climb in sorted(self.climbs, key=self._merit, reverse=True)[
-            :3
-        ]:  # should the best collapse, the next goes on
+        finished: list[Climb] = []
+        while (climb := self.best()) not in finished:  # should the best collapse, the next goes on
             self._advance(climb, self.limits.iterations, self.least_gain)
-            if self._merit(climb)[0]:
-                break
+            finished.append(climb)
 
     def _among_gaussians(self) -> None:
         """Independent rows with a quick first fit have one optimum, as a rule. Anything else gets more starts."""
@@ -177,7 +175,9 @@ class Search:
         key = id(climb), len(climb.history)
         if key not in self._collapsed:
             self._collapsed[key] = bool(collapsed(climb).keys() - self.floors.keys())
-        return not self._collapsed[key], climb.history[-1]
+        return not self._collapsed[key], max(
+            climb.history
+        ) if self.solver.objective_is == "estimate" else climb.history[-1]
 
     def _fresh(self, attempt: int) -> Climb:
         """The first kinds are the most dependable. The user's own starts make the first, where they are complete."""

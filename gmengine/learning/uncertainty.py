@@ -13,6 +13,7 @@ from gmengine.learning.coordinates import Coordinates
 
 MAX_UNCERTAIN_PARAMETERS = 3000
 _DIFFERENCE = 1e-4
+_WIDE_DIFFERENCE = 0.3  # tried first for a log variance: near zero, rounding would pass for curvature
 _FLAT = 1e-7  # curvature, on the scale of correlations
 _TOUCHED = 2e-3  # an entry is not identified if flat directions move it this much, beside all directions together
 
@@ -44,6 +45,7 @@ def uncertainty(
     )
     for row, place in enumerate(moving):
         step = _DIFFERENCE * (min(1.0, max(10 * vector[place], 1e-3)) if roots[place] else 1.0)
+        step = _WIDE_DIFFERENCE if logs[place] else step
         for _ in range(3):
             move = step * (np.arange(len(vector)) == place)
             try:
@@ -55,12 +57,12 @@ def uncertainty(
                 continue
             if abs(information[row, row]) * step**2 < 1e-3:  # else the step was not small beside the error
                 break
-            step = 3e-3 / np.sqrt(abs(information[row, row]))
+            step = min(3e-3 / np.sqrt(abs(information[row, row])), step / 30)
         blocked.append(not information[row].any() and step < _DIFFERENCE / 1000)
     curvature = np.abs(np.diagonal(information))
     # At a boundary, a square root is zero to within its error, and a log variance no longer matters.
     edge = (roots[moving] & (vector[moving] ** 2 * curvature < 1e-3) & (curvature > 1e-9)) | np.array(blocked, bool)
-    edge |= logs[moving] & (curvature < 1e-3) & (vector[moving] < -3)
+    edge |= logs[moving] & (curvature < 1e-2) & ((vector[moving] < -3) | (curvature > 1e-14))
     scale = np.where(curvature > 1e-9, curvature, 1.0)[~edge] ** -0.5
     sizes, directions = np.linalg.eigh(symmetric(information[~edge][:, ~edge]) * np.outer(scale, scale))
     flat = sizes < _FLAT
