@@ -55,6 +55,9 @@ def uncertainty(
             except REJECTED:
                 step /= 30
                 continue
+            if 0 < abs(information[row, row]) * step**2 < 1e-9 and not (roots[place] or logs[place]):
+                step *= min(3e-3 / (step * np.sqrt(abs(information[row, row]))), 1e3)  # it was lost in rounding
+                continue
             if abs(information[row, row]) * step**2 < 1e-3:  # else the step was not small beside the error
                 break
             step = min(3e-3 / np.sqrt(abs(information[row, row])), step / 30)
