@@ -157,6 +157,8 @@ def test_first_rows_have_no_parents_when_unrolled():
 
 def test_samples_and_paths_as_frames(growth):
     graph = gm.fit(gm.templates.hmm(3, 2), growth, **QUICK).graph
+    dated = growth.set_axis(pd.period_range("1959Q2", periods=40, freq="Q"))
+    assert list(map(str, gm.forecast(graph, dated, 2).to_frame().index)) == ["1969Q2", "1969Q3"]
     path = gm.decode(graph, growth)
     assert to_frame(graph, path, like=growth).equals(pd.DataFrame(path, index=growth.index))
     drawn = gm.sample(graph, [3, 2], hidden=False)
@@ -202,8 +204,8 @@ def test_graphs_fits_posteriors_and_filters_survive_pickling(name, growth):
 
 def test_the_library_logs_and_never_prints(caplog):
     with caplog.at_level(logging.INFO, "gmengine"):
-        gm.read_table(io.StringIO("a,b\n1,2\n"))
-    assert "Read 1 rows and 2 columns" in caplog.text
+        gm.fit(gm.templates.mog(1, 1), gm.read_table(io.StringIO("a\n1\n2\n")))
+    assert all(words in caplog.text for words in ("Read 2 rows", "Method: exact", "converged after"))
     sources = [path for path in (ROOT / "gmengine").rglob("*.py") if path.parent.name != "cli"]
     trees = [ast.parse(text) for path in sources if "print(" in (text := path.read_text("utf-8"))]
     assert not [node for tree in trees for node in ast.walk(tree) if getattr(node, "id", "") == "print"]

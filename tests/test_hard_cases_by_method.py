@@ -137,7 +137,7 @@ def test_an_objective_that_overflows_is_not_convergence(method):
         result = fit(graph, [1e140, -1e140, 0, 3], method)
     except gm.Error:
         return
-    assert not result.converged
+    assert not result.converged and not np.isnan(result.history).any()
 
 
 def left_to_right(spacing):

@@ -12,6 +12,7 @@ from gmengine.graph import graph as dsl
 from gmengine.graph import nodes, resolve
 from gmengine.io import json_table, model_file, stored, table
 from gmengine.io.networks import network_file, record
+from gmengine.planning import plan
 
 PAGE = (Path(__file__).parents[1] / "docs" / "limits.md").read_text("utf-8")
 
@@ -23,6 +24,7 @@ PAGE = (Path(__file__).parents[1] / "docs" / "limits.md").read_text("utf-8")
         ("states of", nodes.MAX_SIZE["states"]),
         ("`dim` of", nodes.MAX_SIZE["dim"]),
         ("a lag", nodes.MAX_LAG),
+        ("the lag of", plan.MAX_HIDDEN_LAG),
         ("one parameter", resolve.MAX_PARAMETER_ENTRIES),
         ("a table file", table.MAX_TABLE_BYTES),
         ("a table in", stored.MAX_CELLS),
@@ -64,6 +66,13 @@ def test_a_vast_declaration_is_refused_before_it_is_allocated(declare):
         assert tracemalloc.get_traced_memory()[1] < 5_000_000
     finally:
         tracemalloc.stop()
+
+
+def test_a_long_lag_on_a_hidden_node():
+    graph = gm.Graph()
+    graph.edge(graph.gaussian("x").lag(10_000), graph.gaussian("y", observed=True))
+    with pytest.raises(gm.TooLargeError, match=r"x\[t-10000\].*limit of 400"):
+        gm.fit(graph, [1, 2, 3])
 
 
 def test_endless_labels(monkeypatch):

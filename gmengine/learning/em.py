@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gmengine.arrays import Array, Mask
-from gmengine.errors import TooLargeError, listing
+from gmengine.errors import DataError, TooLargeError, listing
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
@@ -122,6 +122,8 @@ class Climb:
         solution = self.solver.run(values, Goal.STATISTICS, before.solution if before else None, thorough)
         self.e_steps += 1
         objective = solution.objective + (0.0 if self.solver.limited else self.structure.log_prior(values))
+        if np.isnan(objective):
+            raise DataError("The likelihood overflows. Rescale the data, or give the fixed noises their scale.")
         return Point(values, objective, solution.statistics(), solution if self.solver.is_iterative else None)
 
     def gradient(self, vector: Array, point: Point) -> Array:

@@ -1,5 +1,6 @@
 """`fit`: from the user's request to a search, and from its best run to a result."""
 
+import logging
 import time
 import warnings
 from collections.abc import Callable, Hashable
@@ -41,6 +42,8 @@ from gmengine.queries.solvers import Rebuilder, by_first_method, solver_for
 
 _TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-5
 _CHECKPOINT_SECONDS = 10.0
+
+_log = logging.getLogger(__name__)
 
 
 def fit(
@@ -111,6 +114,7 @@ def fit(
         return job.climb(BestStates(solver, rebuild) if hard and not solver.limited else solver, choice, climb_type)
 
     result = by_first_method(question, work)[1]
+    _log.info("%r", result)
     if saved:
         saved.write(result.graph)
     for note in result.warnings:

@@ -10,12 +10,15 @@ from functools import cached_property
 
 import networkx as nx
 
+from gmengine.errors import TooLargeError
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure
 from gmengine.planning.junction import JunctionTree, junction_tree
 from gmengine.planning.visibility import Visibility
 
 Scopes = Sequence[tuple[Ref, ...]]
+
+MAX_HIDDEN_LAG = 400  # each row in between is a variable of one clique, so planning takes the cube of this
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,6 +243,11 @@ class _Planner:
 
 def _interface(structure: Structure, scopes: Scopes) -> tuple[tuple[Ref, ...], tuple[Ref, ...]]:
     refs = {ref for scope in scopes for ref in scope}
+    if far := [ref for ref in refs if ref.lag > MAX_HIDDEN_LAG]:
+        raise TooLargeError(
+            f"{str(max(far))!r} is not always observed, and its lag is past the limit of {MAX_HIDDEN_LAG} for such a "
+            "node. Use a shorter lag or fewer rows in a season, or give the earlier values as an input."
+        )
     lasting = {ref for ref in refs if structure.nodes[ref.name].per_sequence}
     interface = structure.sorted_refs(lasting | {Ref(ref.name, lag) for ref in refs for lag in range(ref.lag)})
     return interface, tuple(ref if ref in lasting else ref.earlier() for ref in interface)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gmengine.data.evidence import Evidence
+from gmengine.data.frames import continued_index
 from gmengine.data.reading import read_evidence, read_inputs
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
@@ -62,6 +63,8 @@ def forecast(
         future = replace(
             future, index=pd.MultiIndex.from_product([past.ids, range(1, steps + 1)], names=[sequence, "step"])
         )
+    elif past.sequences == 1 and past.index is not None and future.index is None:
+        future = replace(future, index=continued_index(past.index, steps))
     linked = [name for name, family in structure.families.items() if family.longest_lag or family.node.per_sequence]
     question = stream.question(past, linked, continued=True)
 

@@ -1,5 +1,6 @@
 """From a choice of method to the solver that carries it out."""
 
+import logging
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -23,6 +24,8 @@ from gmengine.planning.methods import Choice, NotApplicable, Question
 from gmengine.planning.visibility import Visibility
 
 Result = TypeVar("Result")
+
+_log = logging.getLogger(__name__)
 
 
 def solver_for(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None = None) -> Solver:
@@ -74,6 +77,7 @@ def by_first_method(question: Question, work: Callable[[Choice], Result]) -> tup
     """Some methods turn out not to apply only once they have the values. "auto" then goes on to the next."""
     failures: list[str] = []
     for choice in question.choices(failures):
+        _log.info("Method: %s. %s", choice.account.label, choice.account.reason)
         try:
             return choice, work(choice)
         except NotApplicable as failure:
