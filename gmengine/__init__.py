@@ -22,15 +22,24 @@ from gmengine.selection.classifier import Classifier
 from gmengine.selection.compare import compare
 from gmengine.selection.comparison import Comparison
 from gmengine.selection.rotation import rotate
+from gmengine.views import notebook as _notebook  # noqa: F401  (it registers the renderers)
+from gmengine.views import plot
+from gmengine.views.difference import Difference, difference
+from gmengine.views.draw import draw
 from gmengine.views.explain import Explanation, explain
+from gmengine.views.family import FamilyMap, family
+from gmengine.views.picture import Picture
+from gmengine.views.report import report
 
 __all__ = [
     "Anomalies",
     "Classifier",
     "Comparison",
     "DataError",
+    "Difference",
     "Error",
     "Explanation",
+    "FamilyMap",
     "Filter",
     "Fit",
     "FitWarning",
@@ -41,6 +50,7 @@ __all__ = [
     "NodePosterior",
     "OnlineFit",
     "Param",
+    "Picture",
     "Posterior",
     "Progress",
     "TooLargeError",
@@ -49,14 +59,19 @@ __all__ = [
     "compare",
     "decode",
     "diag",
+    "difference",
+    "draw",
     "explain",
+    "family",
     "fit",
     "forecast",
     "infer",
     "load",
     "log_likelihood",
+    "plot",
     "priors",
     "read_table",
+    "report",
     "rotate",
     "sample",
     "save",

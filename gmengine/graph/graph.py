@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gmengine.arrays import Array
+from gmengine.display import render
 from gmengine.errors import GraphError, TooLargeError, suggestion
 from gmengine.graph.links import Link, checked_links
 from gmengine.graph.nodes import MAX_NODES, Kind, Node, Ref, checked_columns, checked_labels, checked_size
@@ -141,6 +142,9 @@ class Graph:
 
     def __repr__(self) -> str:
         return f"<Graph of {', '.join(f'{n.kind} {n.name} ({n.dim})' for n in self.nodes.values()) or 'no nodes'}>"
+
+    def _repr_svg_(self) -> Any:
+        return render("graph", self)
 
     def __getstate__(self) -> dict[str, Any]:
         return {"_declarations": dict(self._declarations), "_structure": None}

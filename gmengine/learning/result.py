@@ -3,15 +3,19 @@
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from numbers import Real
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gmengine.arrays import Array, Mask
 from gmengine.data.evidence import Evidence
+from gmengine.display import render
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal
+from gmengine.io.files import PathLike
 from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.em import Climb
 from gmengine.learning.identification import free_entries, identified, identified_by_cost
@@ -57,6 +61,13 @@ class Fit:
         facts += [] if self.exact else [f"approximate ({self.method})"]
         facts.append(f"{'converged' if self.converged else 'not converged'} after {len(self.history) - 1} iterations")
         return f"<Fit to {self.n_rows} rows: {', '.join(facts)}>"
+
+    def _repr_html_(self) -> Any:
+        return render("fit", self)
+
+    def report(self, path: PathLike = "report.html", *, title: str | None = None, index: Any = None) -> Path:
+        """Write one HTML page with the graph, plots, parameters, derivation and warnings, as `gm.report` does."""
+        return Path(render("report", self, path, title=title, index=index))
 
     @cached_property
     def n_parameters(self) -> int:

@@ -9,6 +9,7 @@ from scipy.special import entr
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
+from gmengine.display import render
 from gmengine.errors import DataError, Error, GraphError, suggestion
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Node
@@ -122,6 +123,9 @@ class Posterior:
         facts += [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6g}"]
         facts += [] if self.cost is None else [f"cost {self.cost:.6g}"]
         return f"<{', '.join(facts + ['not converged'] * (not self.converged))}>"
+
+    def _repr_html_(self) -> Any:
+        return render("posterior", self)
 
     @cached_property
     def row_log_likelihood(self) -> Array | None:

@@ -1,30 +1,31 @@
-"""`explain`: the algorithm that a graph's structure gives, as text."""
+"""`explain`: the algorithm that a graph's structure gives, as a lesson."""
 
-import textwrap
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
+from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
-from gmengine.errors import TooLargeError
+from gmengine.errors import Error, TooLargeError, suggestion
 from gmengine.graph.graph import Graph, structure_of
-from gmengine.graph.nodes import Ref
+from gmengine.graph.nodes import Ref, is_whole
 from gmengine.graph.structure import Structure
-from gmengine.nonlinear.lowering import lower, lowered
-from gmengine.nonlinear.unmixing import can_unmix
-from gmengine.planning.cost import estimate, in_bytes, in_figures
+from gmengine.planning.cost import Cost, estimate, in_bytes, in_figures
 from gmengine.planning.group_cost import estimate_grouped
-from gmengine.planning.junction import Clique
 from gmengine.planning.limits import lacks_density
-from gmengine.planning.methods import Choice, Question
-from gmengine.planning.plan import ContinuousPart, Part, Plan
+from gmengine.planning.methods import Choice
+from gmengine.planning.plan import ContinuousPart, Plan
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
-from gmengine.planning.visibility import Visibility
+from gmengine.views.derivation import question_for
+from gmengine.views.e_step import e_step, shown_cliques
 from gmengine.views.equations import equation
-from gmengine.views.names import algorithm_name
+from gmengine.views.lesson import Item, Lesson
+from gmengine.views.m_step import m_step
+from gmengine.views.names import algorithm_name, model_name
+from gmengine.views.trace import trace_of
 
-_WIDTH = 100
-_MOST_LINES = 40
+FORMATS = ("text", "markdown", "latex", "html")
+_MOST_TRACED = 1e7  # operations for each row
 _UPDATES = {
     "structured": "Update each group in turn, exactly, with the other groups replaced by their expectations:",
     "mean_field": "Update each of these nodes in each row in turn, with all else replaced by its expectation:",
@@ -35,21 +36,47 @@ _UPDATES = {
 
 @dataclass(frozen=True)
 class Explanation:
-    """Prints as text."""
+    """Prints as text, and shows itself in a notebook. `markdown`, `latex` and `html` set the same lesson."""
 
     exact: bool
     algorithm: str  # its textbook name, where it has one
     cliques: list[tuple[str, ...]]  # the hidden variables of each, in the order of collect
     interface: tuple[str, ...]  # what each row hands to the next
-    text: str
+    lesson: Lesson
     method: str | None  # None where no method applies
     reason: str  # why that method
     groups: tuple[tuple[str, ...], ...]  # the nodes that an approximation keeps together
+    model: str | None  # the textbook name of the graph itself, where it has one
+
+    @property
+    def text(self) -> str:
+        return self.lesson.text()
+
+    @property
+    def markdown(self) -> str:
+        return self.lesson.markdown()
+
+    @property
+    def latex(self) -> str:
+        """A fragment that needs only amsmath."""
+        return self.lesson.latex()
+
+    @property
+    def html(self) -> str:
+        return self.lesson.html()
+
+    def written(self, form: str) -> str:
+        if form not in FORMATS:
+            raise Error(f"There is no format {form!r}. {suggestion(form, FORMATS)}")
+        return str(getattr(self, form))
 
     def __str__(self) -> str:
         return self.text
 
     __repr__ = __str__
+
+    def _repr_markdown_(self) -> str:
+        return self.markdown
 
 
 def explain(
@@ -60,62 +87,59 @@ def explain(
     sequence: Hashable | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
     groups: Any = None,
+    trace: int = 3,
 ) -> Explanation:
-    """The algorithm for these data, or for complete data on the observed nodes. No parameter needs a value."""
+    """The algorithm for these data, or for complete data on the observed nodes. No parameter needs a value; where all
+    have one, it ends with the messages of the data's first `trace` rows."""
     structure, request = structure_of(graph), Request(method, 0, memory_limit, groups)
-    evidence = None if data is None else read_evidence(structure, data, sequence)
-    visibility = Visibility.declared(structure) if evidence is None else Visibility.of(evidence)
-    declared = structure
-    if structure.nonlinear and not (method in ("auto", "exact") and can_unmix(structure, visibility)):
-        structure = lower(structure)
-        visibility = Visibility.declared(structure) if evidence is None else Visibility.of(lowered(evidence))
-    unobserved = tuple(name for name in structure.nodes if name not in visibility.seen)
-    question = Question(structure, visibility, request, unobserved, marginals=True)
-    if question.why_not_exact and visibility.seen:
-        question = Question(structure, visibility, request, marginals=True)
-    sections = {"Model": [equation(declared, family) for family in declared.families.values()]}
+    if not is_whole(trace) or trace < 0:
+        raise Error(f"trace must be a number of rows from 0, not {trace!r}.")
+    return explanation_of(graph, None if data is None else read_evidence(structure, data, sequence), request, trace)
+
+
+def explanation_of(
+    graph: Graph, evidence: Evidence | None, request: Request, trace: int, learning: bool = False
+) -> Explanation:
+    """With `learning`, of the method that a fit would use."""
+    declared = structure_of(graph)
+    question, model = question_for(declared, evidence, request, learning), model_name(declared)
+    sections: dict[str, list[Item]] = {"Model": [equation(declared, family) for family in declared.families.values()]}
+    known_as = [f"Known as: {model}"] * bool(model)
     try:
         choice = question.choice()
     except TooLargeError as error:
-        text = _text(["Algorithm: none", f"Exact: no. {error}"], sections)
-        return Explanation(False, "none", [], (), text, None, str(error), ())
-    plan, account, algorithm = (
-        choice.plan,
-        choice.account,
-        algorithm_name(choice, in_limit := lacks_density(choice.plan, evidence)),
-    )
-    sections["Plan"] = _steps(plan) if choice.by_exact_engine else _group_steps(choice)
+        lesson = Lesson(("Algorithm: none", f"Exact: no. {error}", *known_as), sections)
+        return Explanation(False, "none", [], (), lesson, None, str(error), (), model)
+    plan, account, structure = choice.plan, choice.account, question.structure
+    in_limit, cost = lacks_density(plan, evidence), _estimate(choice, request)
+    algorithm = algorithm_name(choice, in_limit)
+    steps = _steps(plan) if choice.by_exact_engine else _group_steps(choice)
     if structure.nonlinear:
-        sections["Plan"] = ["Invert the weights to get the sources; add the log determinant to their log densities."]
-    if in_limit:
-        sections["Plan"].append(
-            "With no noise the data have no density. Take the limit: the least squared error, or cost."
-        )
-    sections["Learning"], sections["Cost"] = _learning(structure, in_limit), [_cost(choice, request, data is not None)]
-    exactness = "Exact: yes" if account.exact else f"Exact: no; the method is {account.label!r}. {account.reason}"
+        steps = ["Invert the weights to get the sources; add the log determinant to their log densities."]
+    steps += ["With no noise the data have no density. Take the limit: the least squared error, or cost."] * in_limit
+    sections["Plan"], sections["E step"] = [*steps], e_step(choice, in_limit)
+    sections["Learning"] = [*_learning(structure, in_limit)]
+    sections["M step"] = m_step(declared, plan.visibility.seen, in_limit)
+    sections["Cost"] = [_cost(choice, cost, evidence is not None)]
+    if evidence is not None and trace and cost.operations <= _MOST_TRACED:
+        sections["Trace"] = trace_of(graph, evidence, request, trace, choice.by_exact_engine)
+    exactness = (
+        "Exact: yes. Each sum and integral has a closed form, and the plan fits the memory limit."
+        if account.exact
+        else f"Exact: no; the method is {account.label!r}. {account.reason}"
+    )
     parts = [part for part in (*plan.continuous, *plan.discrete) if part.tree and choice.by_exact_engine]
     return Explanation(
         account.exact,
         algorithm,
-        [_texts(structure.sorted_refs(clique.variables)) for part in parts for clique in _cliques(part)],
+        [_texts(structure.sorted_refs(clique.variables)) for part in parts for clique in shown_cliques(part)],
         _texts(ref for part in parts for ref in part.interface),
-        _text([f"Algorithm: {algorithm}", exactness], sections),
+        Lesson((f"Algorithm: {algorithm}", exactness, *known_as), sections),
         account.label,
         account.reason,
         account.groups,
+        model,
     )
-
-
-def _text(heading: list[str], sections: dict[str, list[str]]) -> str:
-    lines = [textwrap.fill(line, _WIDTH, subsequent_indent="  ", break_on_hyphens=False) for line in heading]
-    for title, items in sections.items():
-        shown = items[:_MOST_LINES] + [f"... and {len(items) - _MOST_LINES} more"] * (len(items) > _MOST_LINES)
-        lines += ["", title, *map(_indented, shown)] if items else []
-    return "\n".join(lines)
-
-
-def _indented(item: str) -> str:
-    return textwrap.fill(item, _WIDTH, initial_indent="  ", subsequent_indent="      ", break_on_hyphens=False)
 
 
 def _texts(refs: Iterable[Ref]) -> tuple[str, ...]:
@@ -124,13 +148,6 @@ def _texts(refs: Iterable[Ref]) -> tuple[str, ...]:
 
 def _braces(refs: Iterable[Ref]) -> str:
     return "{" + ", ".join(_texts(refs)) + "}"
-
-
-def _cliques(part: Part) -> list[Clique]:
-    """Without a root that only repeats the variables of the clique below it."""
-    cliques = list(part.tree.cliques) if part.tree else []
-    repeats = any(set(cliques[-1].variables) <= set(clique.variables) for clique in cliques[:-1])
-    return cliques[:-1] if repeats else cliques
 
 
 def _group_steps(choice: Choice) -> list[str]:
@@ -155,7 +172,7 @@ def _steps(plan: Plan) -> list[str]:
             continue
         verb = "Integrate" if isinstance(part, ContinuousPart) else "Sum"
         steps.append(f"Collect through the potentials of {names}{each * bool(boundary)}:")
-        for clique in _cliques(part):
+        for clique in shown_cliques(part):
             removed = [ref for ref in clique.frontal if ref not in part.interface]
             action = f"{verb.lower()} out {', '.join(_texts(removed))}" if removed else "nothing to remove"
             steps.append(f"  clique {_braces(plan.structure.sorted_refs(clique.variables))}: {action}")
@@ -197,13 +214,14 @@ def _learning(structure: Structure, in_limit: bool) -> list[str]:
     return [f"{', '.join(own)}: {update}" for update, own in keys.items()]
 
 
-def _cost(choice: Choice, request: Request, has_data: bool) -> str:
-    plan, rows = choice.plan, choice.plan.visibility.rows
-    cost = (
-        estimate(plan)
-        if choice.by_exact_engine
-        else estimate_grouped(plan, choice.groups, choice.method, request.tuning.chains)
-    )
+def _estimate(choice: Choice, request: Request) -> Cost:
+    if choice.by_exact_engine:
+        return estimate(choice.plan)
+    return estimate_grouped(choice.plan, choice.groups, choice.method, request.tuning.chains)
+
+
+def _cost(choice: Choice, cost: Cost, has_data: bool) -> str:
+    rows = choice.plan.visibility.rows
     memory = f", and {in_bytes(cost.memory)} of working memory for {rows:,} row{'s' * (rows > 1)}" if has_data else ""
     each = "row" if choice.by_exact_engine else "row in each sweep"
     return f"About {in_figures(cost.operations)} operations for each {each}{memory}."

@@ -1,7 +1,9 @@
 """Textbook names for what the planner derived. They are attached afterwards, and nothing that computes reads them."""
 
+from gmengine.graph.structure import Structure
 from gmengine.planning.methods import Choice
 from gmengine.planning.plan import ContinuousPart, DiscretePart, Plan
+from gmengine.views.notation import is_noiseless
 
 _APPROXIMATIONS = {
     "structured": "structured variational inference",
@@ -9,6 +11,42 @@ _APPROXIMATIONS = {
     "gibbs": "blocked Gibbs sampling",
     "loopy": "loopy belief propagation",
 }
+# By the hidden nodes, in alphabetical order; then by the noise of the one observed node, where that matters.
+_MODELS = {
+    ("gaussian",): {"diag": "factor analysis", "spherical": "sensible (probabilistic) PCA", "zero": "PCA"},
+    ("discrete",): {"any": "mixture of Gaussians", "zero": "vector quantisation"},
+    ("nonlinear",): {"any": "noisy ICA", "zero": "ICA"},
+    ("gaussian chain",): {"any": "linear dynamical system"},
+    ("discrete chain",): {"any": "hidden Markov model"},
+    ("discrete", "gaussian"): {"diag": "mixture of factor analysers", "spherical": "mixture of probabilistic PCA"},
+    ("discrete chain", "gaussian chain"): {"any": "switching linear dynamical system"},
+}
+
+
+def model_name(structure: Structure) -> str | None:
+    """For one observed Gaussian node, under hidden nodes that read no past but their own last row."""
+    families = [family for family in structure.families.values() if family.node.kind != "input"]
+    outputs, hidden = ([own for own in families if own.node.observed == seen] for seen in (True, False))
+    if len(outputs) != 1 or outputs[0].node.kind != "gaussian" or outputs[0].longest_lag:
+        return None
+    output, given = outputs[0], len(families) < len(structure.nodes)
+    switched = {ref.name for family in families for ref in family.switches}
+    for family in hidden:
+        reads = [ref for ref in family.reads if structure.nodes[ref.name].kind != "input"]
+        plain = all(ref == (family.name, 1) or (ref in family.switches and not ref.lag) for ref in reads)
+        acts = family.name in switched or any(ref.name == family.name for ref in output.reads)
+        if family.node.per_sequence or not (plain and acts) or (family.longest_lag and (family.name, 1) not in reads):
+            return None
+    kinds = tuple(sorted(family.node.kind + " chain" * bool(family.longest_lag) for family in hidden))
+    if len(kinds) > 1 and set(kinds) == {"discrete chain"} and not switched:
+        name: str | None = "factorial hidden Markov model"
+    elif len(kinds) == 2 and not switched:
+        return None
+    else:
+        noise = "zero" if is_noiseless(structure, output.name) else structure.slots[output.key("noise")].form
+        names = _MODELS.get(kinds, {})
+        name = names.get(noise or "", names.get("any"))
+    return name and name + ", with inputs" * given
 
 
 def algorithm_name(choice: Choice, in_limit: bool) -> str:

@@ -1,0 +1,110 @@
+"""A graph's nodes, parameters and densities as formulas. A parameter goes by its key, unless it is a fixed number."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import numpy as np
+
+from gmengine.graph.nodes import Ref
+from gmengine.graph.params import as_variances
+from gmengine.graph.structure import Family, Slot, Structure
+from gmengine.views.formula import IDENTITY, ONE, ZERO, Formula, apply, call, listed, literal, product, total, variable
+
+_LETTERS = {
+    "bias": "b", "noise": "Sigma", "table": "T", "rate": "lambda",
+    "initial": "pi", "initial_mean": "mu", "initial_cov": "V",
+}  # fmt: skip
+LEGEND = (
+    "Of the node in the subscript, b is the bias, W a weight, Sigma the noise, T the table and lambda the rate; pi, mu "
+    "and V are the initial probabilities (or rate), mean and covariance."
+)
+
+
+@dataclass(frozen=True)
+class Notation:
+    structure: Structure
+
+    def node(self, ref: Ref | str) -> Formula:
+        ref = Ref(ref) if isinstance(ref, str) else ref
+        return variable(ref, self.structure.temporal and not self.structure.nodes[ref.name].per_sequence)
+
+    def nodes(self, refs: Iterable[Ref]) -> tuple[Formula, ...]:
+        return tuple(map(self.node, refs))
+
+    def symbol(self, letter: str, of: str | int = "", when: str = "", at: Iterable[Ref] = ()) -> Formula:
+        subscript = (literal(of),) if isinstance(of, int) else (variable(Ref(of)),) * bool(of)
+        return Formula("symbol", self.nodes(at), letter, of=subscript, when=when)
+
+    def parameter(self, key: str) -> Formula:
+        slot = self.structure.slots[key]
+        family, number = self.structure.families[slot.node], fixed_number(slot)
+        if number is not None:
+            return literal(f"{number + 0:g}")
+        if key in family.weight_keys:
+            parent = variable(family.weighted[family.weight_keys.index(key)])
+            letter = Formula("symbol", name="W", of=(parent, literal("->"), variable(Ref(family.node.owner))))
+        else:
+            letter = self.symbol(_LETTERS[key.removeprefix(family.key(""))], family.node.owner)
+        own = [Ref(slot.node)] * (slot.role == "probabilities")
+        return Formula("parameter", (letter, *self.nodes([*slot.axes, *own])), key)
+
+    def matrix(self, key: str) -> Formula:
+        """A weight or a covariance, whatever the form that it is held in."""
+        slot, own = self.structure.slots[key], self.parameter(key)
+        if own == ZERO or self.structure.nodes[slot.node].dim == 1:
+            return own
+        if own.op == "literal" or slot.form == "spherical":
+            return IDENTITY if own == ONE else apply("scaled", own, IDENTITY)
+        return call("diag", own) if slot.form == "diag" else own
+
+    def regressor(self, ref: Ref) -> Formula:
+        return call("onehot", self.node(ref)) if self.structure.nodes[ref.name].discrete else self.node(ref)
+
+    def term(self, key: str, ref: Ref) -> Formula:
+        weight = self.parameter(key)
+        return product([weight, self.regressor(ref)], "scaled" if weight.op == "literal" else "@")
+
+    def terms(self, family: Family, without: Iterable[Ref] = ()) -> list[Formula]:
+        pairs = zip(family.weight_keys, family.weighted, strict=True)
+        return [self.term(key, ref) for key, ref in pairs if ref not in without]
+
+    def mean(self, family: Family, without: Iterable[Ref] = ()) -> Formula:
+        return total([self.parameter(family.key("bias")), *self.terms(family, without)])
+
+    def gain(self, family: Family) -> Formula:
+        """What its weights multiply a rate or a table by."""
+        return call("exp", total(self.terms(family))) if family.weighted else ONE
+
+    def density(self, family: Family) -> Formula:
+        """Of a node given its parents."""
+        node = family.node
+        if node.discrete:
+            odds = self.parameter(family.key("table")) * self.gain(family)
+            return call("normalised", odds) if family.weighted else odds
+        if node.kind == "poisson":
+            return call(
+                "Poisson", apply(";", self.node(node.name), self.parameter(family.key("rate")) * self.gain(family))
+            )
+        if node.links or node.applies_g:
+            return call("p", apply("given", self.node(node.name), listed(self.nodes(family.reads))))
+        return normal(self.node(node.name), self.mean(family), self.matrix(family.key("noise")))
+
+
+def normal(value: Formula, mean: Formula, cov: Formula) -> Formula:
+    return apply("N", apply(";", value, listed([mean, cov])))
+
+
+def fixed_number(slot: Slot) -> float | None:
+    """The one fixed number that fills a vector, or whose multiple of the identity is a matrix."""
+    if slot.learnt or slot.start is None or slot.role == "probabilities":
+        return None
+    number, tail = float(slot.start.flat[0]), slot.tail
+    if len(tail) < 2 or number == 0:
+        return number if (slot.start == number).all() else None
+    diagonal = tail[0] == tail[1] and (as_variances(slot.start, "full", 0) == number).all()
+    return number if diagonal and np.count_nonzero(slot.start) == slot.start.size // tail[0] else None
+
+
+def is_noiseless(structure: Structure, name: str) -> bool:
+    slot = structure.slots.get(structure.families[name].key("noise"))
+    return slot is not None and fixed_number(slot) == 0

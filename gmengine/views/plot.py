@@ -1,0 +1,345 @@
+"""`gm.plot`: each function draws on `ax`, or on a new figure, and returns the axes."""
+
+from collections.abc import Hashable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from gmengine.arrays import Array
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import read_evidence
+from gmengine.errors import Error, suggestion
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.graph.nodes import Node, Ref
+from gmengine.graph.structure import Slot, Structure
+from gmengine.learning.result import Fit
+from gmengine.queries.infer import infer
+from gmengine.queries.posterior import Posterior
+from gmengine.views.axes import MOST_POINTS, Timeline, axes_for, chosen_entries, colour, entry_names, heat_map, legend
+from gmengine.views.escaping import for_matplotlib
+from gmengine.views.excerpt import excerpt
+
+__all__ = ["clusters", "forecast", "learning_curve", "loadings", "regimes", "sources", "states", "transitions"]
+
+_INK = "#222222"
+_MOST_STATES = 40
+
+
+def states(
+    posterior: Posterior,
+    node: str | None = None,
+    *,
+    columns: Any = None,
+    level: float = 0.95,
+    index: Any = None,
+    ax: Any = None,
+) -> Any:
+    """A node over the rows: its means within bands that hold `level`, or its states' probabilities, stacked."""
+    evidence = _evidence(posterior)
+    own = _node(evidence.structure, node, "hidden node", lambda own: own.name not in evidence.seen)
+    timeline, width = Timeline.of(evidence, index), _width(level)
+    if own.discrete:
+        ax = axes_for(ax)
+        legend(ax, _stack(ax, timeline, posterior[own.name].probs, 0.85), own.states)
+        ax.set(ylim=(0, 1), ylabel=f"P({for_matplotlib(own.name)})")
+    else:
+        names = entry_names(own, evidence)
+        places, ax = chosen_entries(names, columns, 4), axes_for(ax)
+        lines = [_band(ax, timeline, posterior, own, place, width, colour(n)) for n, place in enumerate(places)]
+        _name_lines(ax, lines, [names[place] for place in places], own)
+    timeline.label(ax)
+    return ax
+
+
+def regimes(
+    posterior: Posterior,
+    node: str | None = None,
+    *,
+    over: str | None = None,
+    column: Any = None,
+    index: Any = None,
+    ax: Any = None,
+) -> Any:
+    """One column of the node `over`, shaded by the probabilities of a discrete node's states."""
+    evidence = _evidence(posterior)
+    own = _node(evidence.structure, node, "discrete node", lambda own: own.discrete, strict=True)
+    shown = _output(evidence.structure, over, evidence)
+    names, timeline = entry_names(shown, evidence), Timeline.of(evidence, index)
+    place, ax = chosen_entries(names, column, 1)[0], axes_for(ax)
+    legend(ax, _stack(ax, timeline, posterior[own.name].probs, 0.35), own.states, own.name)
+    _series(ax, timeline, _data(evidence, shown)[:, place], _INK)
+    ax.set_ylabel(for_matplotlib(names[place]))
+    timeline.label(ax)
+    return ax
+
+
+def sources(
+    posterior: Posterior, node: str | None = None, *, columns: Any = None, index: Any = None, ax: Any = None
+) -> Any:
+    """A hidden node's entries, one above another, each scaled to its own lane."""
+    evidence = _evidence(posterior)
+    own = _node(
+        evidence.structure,
+        node,
+        "hidden continuous node",
+        lambda own: not own.discrete and own.name not in evidence.seen,
+    )
+    names, timeline = entry_names(own, evidence), Timeline.of(evidence, index)
+    places = chosen_entries(names, columns, 8)
+    means, ax = posterior[own.name].mean, axes_for(ax, (8, 1.2 + 0.7 * len(places)))
+    for lane, place in enumerate(places):
+        centred = means[:, place] - means[:, place].mean()
+        _series(ax, timeline, centred / (2.1 * np.abs(centred).max() or 1) - lane, colour(lane))
+    ax.set_yticks(-np.arange(len(places)), [for_matplotlib(names[place]) for place in places])
+    timeline.label(ax)
+    return ax
+
+
+def forecast(
+    ahead: Posterior,
+    data: Any = None,
+    node: str | None = None,
+    *,
+    columns: Any = None,
+    level: float = 0.95,
+    history: int | None = None,
+    index: Any = None,
+    ax: Any = None,
+) -> Any:
+    """One sequence's forecast, with bands that hold `level`, after the last `history` rows of its `data`."""
+    future = _evidence(ahead)
+    own, width = _output(future.structure, node, None), _width(level)
+    past = None if data is None else read_evidence(future.structure.source or future.structure, data, None)
+    if future.sequences > 1 or (past and past.sequences > 1):
+        raise Error("A plot shows the forecast of one sequence. Forecast that sequence alone.")
+    if history is not None and not (isinstance(history, int) and history > 0):
+        raise Error(f"history must be a number of rows from 1, not {history!r}.")
+    names = entry_names(own, future)
+    places, ax = chosen_entries(names, columns, 1), axes_for(ax)
+    whole, known = _continued(past, future.rows, index), past.rows if past else 0
+    first = max(known - (history or max(40, 4 * future.rows)), 0)
+    before = replace(whole, rows=np.arange(first, known), x=whole.x[first:known])
+    after, lines = replace(whole, rows=np.arange(future.rows), x=whole.x[known:]), []
+    for number, place in enumerate(places):
+        if past:
+            _series(ax, before, _data(past, own)[:, place], colour(number) if len(places) > 1 else _INK)
+        lines.append(_band(ax, after, ahead, own, place, width, colour(number)))
+        lines[-1].set(linestyle="--", marker="." if future.rows <= 30 else "")
+    _name_lines(ax, lines, [names[place] for place in places], own)
+    whole.label(ax)
+    ax.margins(x=0.01)
+    return ax
+
+
+def loadings(model: Graph | Fit, key: str | None = None, *, ax: Any = None) -> Any:
+    """An edge's weights, by default those of the first edge into an observed node. Switched ones stand side by side."""
+    structure = structure_of(_graph(model))
+    families = sorted(structure.families.values(), key=lambda family: not family.node.observed)
+    edges = {own: ref for family in families for own, ref in zip(family.weight_keys, family.weighted, strict=True)}
+    key = next(iter(edges), None) if key is None else key
+    if key not in edges:
+        raise Error(
+            f"The graph has no weight {key!r}. {suggestion(key, edges)}"
+            if edges
+            else "No edge of the graph has a weight to plot."
+        )
+    slot, parent = structure.slots[key], structure.nodes[edges[key].name]
+    child, values = structure.nodes[slot.node], np.hstack(list(_value(slot).reshape(-1, *slot.tail)))
+    settings = _settings(structure, slot.axes)
+    columns = [f"{name}, {setting}" if setting else name for setting in settings for name in _axis_names(parent)]
+    ax, reach = axes_for(ax, (4.8, 3.6)), float(np.abs(values).max()) or 1.0
+    heat_map(ax, values, _axis_names(child), columns, cmap="RdBu_r", vmin=-reach, vmax=reach)
+    ax.set(xlabel=for_matplotlib(edges[key]), ylabel=for_matplotlib(child.name))
+    return ax
+
+
+def transitions(model: Graph | Fit, node: str | None = None, *, ax: Any = None) -> Any:
+    """A discrete node's table, with a row for each setting of its parents. By default, that of the first chain."""
+    structure = structure_of(_graph(model))
+    chains = [name for name, family in structure.families.items() if family.node.discrete and family.longest_lag]
+    own = _node(structure, node or next(iter(chains), None), "discrete node", lambda own: own.discrete, strict=True)
+    slot = structure.slots[structure.families[own.name].key("table")]
+    values, ax = _value(slot).reshape(-1, own.dim), axes_for(ax, (4.8, 3.6))
+    heat_map(ax, values, _settings(structure, slot.axes, named=False), own.states, cmap="Blues", vmin=0, vmax=1)
+    ax.set(xlabel=for_matplotlib(own.name), ylabel=for_matplotlib(", ".join(map(str, slot.axes))))
+    return ax
+
+
+def clusters(
+    model: Graph | Fit,
+    data: Any,
+    node: str | None = None,
+    *,
+    over: str | None = None,
+    columns: Any = None,
+    level: float = 0.95,
+    sequence: Hashable | None = None,
+    ax: Any = None,
+) -> Any:
+    """Two columns of the node `over`, coloured by a discrete node's likeliest state. Each ellipse holds `level` of a
+    Gaussian with the mean and covariance of the rows, weighed by that state's probability."""
+    from matplotlib.patches import Ellipse
+
+    graph = _graph(model)
+    structure = structure_of(graph)
+    own, _ = _node(structure, node, "discrete node", lambda own: own.discrete, strict=True), _width(level)
+    evidence = read_evidence(structure, data, sequence)
+    shown = _output(structure, over, evidence)
+    names = entry_names(shown, evidence)
+    places = chosen_entries(names, columns, 2)
+    if len(places) != 2:
+        raise Error(f"Clusters need two columns of {shown.name!r}, not {len(places)}. For one, use gm.plot.regimes.")
+    posterior = infer(graph, excerpt(evidence, np.arange(evidence.rows)))
+    points, probs, ax = posterior[shown.name].mean[:, places], posterior[own.name].probs, axes_for(ax, (5.2, 3.8))
+    some = np.linspace(0, len(points) - 1, min(len(points), MOST_POINTS)).astype(int)
+    dots, winners = [], probs[some].argmax(1)
+    for state in range(min(own.dim, _MOST_STATES)):
+        dots.append(ax.scatter(*points[some[winners == state]].T, s=12, alpha=0.7, color=colour(state), linewidths=0))
+        if probs[:, state].sum() > 1e-6:
+            mean = np.average(points, axis=0, weights=probs[:, state])
+            variances, directions = np.linalg.eigh(np.cov(points.T, aweights=probs[:, state], bias=True))
+            width, height = 2 * np.sqrt(-2 * np.log1p(-level) * np.maximum(variances, 0))
+            angle = np.degrees(np.arctan2(directions[1, 0], directions[0, 0]))
+            ax.add_patch(
+                Ellipse(tuple(mean), width, height, angle=angle, fill=False, color=colour(state), linewidth=1.4)
+            )
+    legend(ax, dots, own.states, own.name)
+    ax.set(xlabel=for_matplotlib(names[places[0]]), ylabel=for_matplotlib(names[places[1]]))
+    return ax
+
+
+def learning_curve(fit: Fit, *, ax: Any = None) -> Any:
+    """The objective after each iteration of the winning run."""
+    from matplotlib.ticker import MaxNLocator
+
+    if not isinstance(fit, Fit):
+        raise Error(f"Expected what gm.fit returns, not {type(fit).__name__}.")
+    ax = axes_for(ax, (4.8, 3.2))
+    priors = any(slots[0].prior for slots in structure_of(fit.graph).ties.values())
+    figure = "log-likelihood" if fit.exact else f"objective ({fit.method})"
+    ax.plot(fit.history, color=colour(0), marker="." if len(fit.history) <= 60 else "")
+    ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
+    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.set(xlabel="iteration", ylabel="cost" if fit.cost is not None else figure + " + log prior" * priors)
+    return ax
+
+
+def _graph(model: Graph | Fit) -> Graph:
+    return model.graph if isinstance(model, Fit) else model
+
+
+def _evidence(posterior: Posterior) -> Evidence:
+    if not isinstance(posterior, Posterior):
+        raise Error(f"Expected a posterior, from gm.infer or gm.forecast, not {type(posterior).__name__}.")
+    return posterior._evidence
+
+
+def _node(structure: Structure, given: str | Node | None, what: str, suits: Any, strict: bool = False) -> Node:
+    """The node that is named, else the first that suits. A named one may be seen or hidden, but must be of the kind."""
+    nodes = (structure.source or structure).nodes
+    name = given.name if isinstance(given, Node) else given
+    if name is None:
+        name = next((name for name, node in nodes.items() if suits(node)), None)
+        if name is None:
+            raise Error(f"The graph has no {what} to plot.")
+    if not isinstance(name, str) or name not in nodes:
+        raise Error(f"The graph has no node {name!r}. {suggestion(name, nodes)}")
+    if (strict and not suits(nodes[name])) or ("continuous" in what and nodes[name].discrete):
+        raise Error(f"This plot needs a {what}, and {name!r} is {nodes[name].kind}.")
+    return nodes[name]
+
+
+def _output(structure: Structure, given: str | None, evidence: Evidence | None) -> Node:
+    def suits(node: Node) -> bool:
+        return node.kind not in ("discrete", "input") and (node.name in evidence.seen if evidence else node.observed)
+
+    return _node(structure, given, "continuous node with data", suits)
+
+
+def _data(evidence: Evidence, node: Node) -> Array:
+    column = evidence.column(Ref(node.name))
+    values: Array = evidence.in_given_order(np.where(column.mask(), np.nan, column.values))
+    return values
+
+
+def _value(slot: Slot) -> Array:
+    if slot.start is None:
+        raise Error(f"{slot.key!r} has no value to plot yet. Fit the graph first.")
+    return slot.start
+
+
+def _width(level: float) -> float:
+    """Half a band, in standard deviations."""
+    if not isinstance(level, int | float) or not 0 < level < 1:
+        raise Error(f"level must be between 0 and 1, not {level!r}.")
+    return float(ndtri((1 + level) / 2))
+
+
+def _axis_names(node: Node) -> list[Hashable]:
+    return node.states if node.discrete else node.entry_names()
+
+
+def _settings(structure: Structure, refs: tuple[Ref, ...], named: bool = True) -> list[str]:
+    states = [[f"{ref}=" * named + str(state) for state in structure.nodes[ref.name].states] for ref in refs]
+    return [
+        ", ".join(own[place] for own, place in zip(states, index, strict=True))
+        for index in np.ndindex(*structure.sizes(refs))
+    ]
+
+
+def _continued(past: Evidence | None, steps: int, index: Any) -> Timeline:
+    """The data's rows and `steps` more, on the data's own clock where it is regular."""
+    import pandas as pd
+
+    if past is None:
+        return Timeline(np.arange(steps), np.arange(1, steps + 1), None, "steps ahead", ())
+    own = Timeline.of(past, index)
+    if own.labels is None and past.rows > 2:
+        if own.x.dtype.kind == "M" and (frequency := pd.DatetimeIndex(own.x, freq="infer").freq):
+            later = pd.date_range(own.x[-1], periods=steps + 1, freq=frequency)[1:].to_numpy()
+        else:
+            later = own.x[-1] + np.sort(np.diff(own.x))[(past.rows - 1) // 2] * np.arange(1, steps + 1)
+        return replace(own, x=np.concatenate([own.x, later]))
+    labels = pd.Index([*(own.x if own.labels is None else own.labels), *(f"+{step}" for step in range(1, steps + 1))])
+    return replace(own, x=np.arange(past.rows + steps), labels=labels)
+
+
+def _series(ax: Any, timeline: Timeline, values: Array, shade: Any) -> None:
+    """A line; or, where rows are binned, the range of each bin, which loses no spike."""
+    if len(timeline.rows) <= MOST_POINTS:
+        ax.plot(*timeline.reduced(values), color=shade, linewidth=0.9, marker="." if len(timeline.rows) < 30 else "")
+    else:
+        (x, low), (_, high) = timeline.reduced(values, np.fmin), timeline.reduced(values, np.fmax)
+        ax.fill_between(x, low, high, color=shade, linewidth=0.5)
+
+
+def _band(ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: int, width: float, shade: Any) -> Any:
+    mean, std = posterior[node.name].mean[:, place], posterior[node.name].std[:, place]
+    mean = np.where(np.isfinite(std), mean, np.nan)  # the data leave it undetermined
+    low = np.maximum(mean - width * std, 0 if node.kind == "poisson" else -np.inf)
+    (x, low), (_, high) = timeline.reduced(low, np.fmin), timeline.reduced(mean + width * std, np.fmax)
+    if len(x) == 1:
+        ax.vlines(x, low, high, color=shade, alpha=0.3, linewidth=6)
+    ax.fill_between(x, low, high, color=shade, alpha=0.2, linewidth=0)
+    return ax.plot(*timeline.reduced(mean), color=shade, linewidth=1.2, marker="." if len(x) == 1 else "")[0]
+
+
+def _stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[Any]:
+    """Over the axes' whole height, whatever else they show."""
+    x, shares = timeline.reduced(probs[:, :_MOST_STATES])
+    if len(x) == 1 and x.dtype.kind != "M":
+        x, shares = x + np.array([-0.5, 0.5]), np.repeat(shares, 2, axis=0)
+    tops = np.cumsum(shares, axis=1)
+    style = {"step": "mid", "alpha": alpha, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+    return [
+        ax.fill_between(x, top - share, top, color=colour(state), **style)
+        for state, (top, share) in enumerate(zip(tops.T, shares.T, strict=True))
+    ]
+
+
+def _name_lines(ax: Any, lines: list[Any], names: list[Hashable], node: Node) -> None:
+    ax.set_ylabel(for_matplotlib(names[0] if len(names) == 1 else node.name))
+    if len(names) > 1:
+        legend(ax, lines, names)

@@ -1,0 +1,73 @@
+"""Facts and parameters as HTML tables."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+
+from gmengine.graph.structure import Slot, Structure
+from gmengine.learning.result import Fit
+from gmengine.views.escaping import for_html, visible
+
+_MOST_ROWS, _MOST_COLUMNS = 24, 10
+_MOST_PARAMETERS = 60
+
+
+def table(headings: Sequence[object], rows: Iterable[Sequence[object]], caption: str = "") -> str:
+    """The first cell of each row is its heading."""
+    head = f"<tr>{''.join(f'<th>{_cell(own)}</th>' for own in headings)}</tr>" * any(own != "" for own in headings)
+    body = "".join(
+        f"<tr><th>{_cell(row[0])}</th>{''.join(f'<td>{_cell(own)}</td>' for own in row[1:])}</tr>" for row in rows
+    )
+    return f"<table>{f'<caption>{for_html(caption)}</caption>' * bool(caption)}{head}{body}</table>"
+
+
+def facts(values: Mapping[str, Any]) -> str:
+    return table((), [(name, value) for name, value in values.items() if value is not None])
+
+
+def fit_facts(fit: Fit) -> dict[str, Any]:
+    figure = "Log-likelihood" if fit.exact else "Log-likelihood (approximate)"
+    return {
+        "Rows": f"{fit.n_rows:,}",
+        figure: None if fit.log_likelihood is None else f"{fit.log_likelihood:,.3f}",
+        "Cost": fit.cost,
+        "Method": fit.method,
+        "Iterations": len(fit.history) - 1,
+        "Converged": "yes" if fit.converged else "no",
+    }
+
+
+def parameter_tables(structure: Structure) -> list[str]:
+    """The learnt ones first."""
+    slots = sorted(
+        (slot for slot in structure.slots.values() if slot.start is not None), key=lambda slot: not slot.learnt
+    )
+    tables = [_parameter(structure, slot) for slot in slots[:_MOST_PARAMETERS]]
+    return tables + [f"<p>And {len(slots) - len(tables):,} more, in graph.params.</p>"] * (len(slots) > len(tables))
+
+
+def _parameter(structure: Structure, slot: Slot) -> str:
+    assert slot.start is not None
+    family = structure.families[slot.node]
+    owners = [family.node] * len(slot.tail)
+    if slot.key in family.weight_keys:
+        owners[-1] = structure.nodes[family.weighted[family.weight_keys.index(slot.key)].name]
+    names: list[Sequence[object]] = [
+        [f"{ref}={state}" for state in structure.nodes[ref.name].states] for ref in slot.axes
+    ]
+    names += [node.states if node.discrete else node.entry_names() for node in owners] or [[""]]
+    values = slot.start if slot.tail else slot.start[..., None]
+    rows = [
+        [", ".join(str(own[place]) for own, place in zip(names, index, strict=False)), *values[index][:_MOST_COLUMNS]]
+        for index in islice(np.ndindex(*values.shape[:-1]), _MOST_ROWS)
+    ]
+    notes = ["fixed"] * (not slot.learnt) + ["partly fixed"] * (slot.learnt and not slot.wholly_learnt)
+    notes += ["variances"] * (slot.form in ("diag", "spherical")) + [f"tied to {slot.tie}"] * (slot.tie != slot.key)
+    notes += [f"the first entries of {slot.shape}"] * (len(rows) * (len(rows[0]) - 1) < values.size)
+    return table(["", *names[-1][:_MOST_COLUMNS]], rows, slot.key + f" ({'; '.join(notes)})" * bool(notes))
+
+
+def _cell(value: object) -> str:
+    return f"{value + 0:.4g}" if isinstance(value, float) else for_html(visible(value, 80))
