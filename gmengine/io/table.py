@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 MAX_TABLE_BYTES = 500_000_000
-STANDARD_INPUT = "standard input"
+_STANDARD_INPUT, _OPEN_FILE = "standard input", "the open file"
 
 _log = logging.getLogger(__name__)
 
@@ -104,9 +104,9 @@ def read_text_table(
 def _content(path: Any) -> tuple[str, bytes, str | None]:
     """A name for messages, the bytes, and their encoding if they came as text."""
     if hasattr(path, "read"):
-        name, stream = str(getattr(path, "name", "the open file")), path
+        name, stream = str(getattr(path, "name", _OPEN_FILE)), path
     elif str(file := as_path(path)) == "-":
-        name, stream = STANDARD_INPUT, getattr(sys.stdin, "buffer", sys.stdin)
+        name, stream = _STANDARD_INPUT, getattr(sys.stdin, "buffer", sys.stdin)
         if stream is None or stream.isatty():
             raise DataError("'-' means standard input, but nothing is piped to it. Pipe a table in, or name a file.")
     else:
@@ -142,4 +142,4 @@ def _naming(name: str) -> Iterator[None]:
 
 
 def _quoted(name: str) -> str:
-    return name if name == STANDARD_INPUT else repr(name)
+    return name if name in (_STANDARD_INPUT, _OPEN_FILE) else repr(name)
