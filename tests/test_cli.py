@@ -80,7 +80,7 @@ def test_fit_says_what_it_used_and_agrees_with_the_library(run, data):
 
 @pytest.mark.parametrize("name", gm.templates.TEMPLATES)
 def test_what_fit_writes_gives_the_same_likelihood(name, run):
-    fitted = run(f"fit {name} data.csv --max-iter 3 --restarts 1 --out out --json").json()
+    fitted = run(f"fit {name} data.csv --max-iter 3 --restarts 1 --out out --no-report --json").json()
     assert run("infer out/model.json data.csv --json").json()["log_likelihood"] == pytest.approx(
         fitted["log_likelihood"]
     )
@@ -88,7 +88,7 @@ def test_what_fit_writes_gives_the_same_likelihood(name, run):
 
 
 def test_infer_forecast_and_sample_agree_with_the_library(run, data):
-    run("fit lds data.csv --max-iter 5 --out out")
+    run("fit lds data.csv --max-iter 5 --out out --no-report")
     graph = gm.load("out/model.json")
     filtered = run("infer out data.csv --mode filter").csv()
     assert np.allclose(filtered["x.mean"], gm.infer(graph, data, mode="filter")["x"].mean[:, 0])
@@ -104,7 +104,7 @@ def test_infer_forecast_and_sample_agree_with_the_library(run, data):
 def test_time_orders_the_rows_of_each_sequence(run, data):
     table = pd.read_csv("data.csv").assign(day=np.repeat(pd.date_range("2024-01-01", periods=30), 2))
     table.sample(frac=1, random_state=0).to_csv("shuffled.csv", index=False, date_format="%d.%m.%Y")
-    run("fit hmm data.csv --max-iter 5 --out out")
+    run("fit hmm data.csv --max-iter 5 --out out --no-report")
     graph, parts = gm.load("out/model.json"), {"north": data[::2], "south": data[1::2]}
     facts = run("infer out shuffled.csv --sequence site --time day --json").json()
     assert facts["log_likelihood"] == pytest.approx(gm.log_likelihood(graph, list(parts.values())))
@@ -165,7 +165,11 @@ def test_gaps_and_repeats_in_time(run, data):
 
 def test_inputs(run, data):
     Path("plan.csv").write_text("prices\n0.5\n2.5\n")
-    assert run("fit lds data.csv --inputs prices --max-iter 5 --out out --json").json()["model"].endswith("inputs=1)")
+    assert (
+        run("fit lds data.csv --inputs prices --max-iter 5 --out out --no-report --json")
+        .json()["model"]
+        .endswith("inputs=1)")
+    )
     expected = gm.forecast(gm.load("out/model.json"), data, 2, inputs={"u": [0.5, 2.5]})["y"].mean[:, 0]
     assert np.allclose(run("forecast out data.csv --given plan.csv").csv()["consumption.mean"], expected)
     assert len(run("sample out --given plan.csv").csv()) == 2
@@ -218,10 +222,27 @@ def test_explain(run):
     assert run("explain hmm data.csv --json").json()["algorithm"] == gm.explain(gm.templates.hmm(2, 2)).algorithm
 
 
+def test_explain_as_a_document(run):
+    assert run("explain lds --format latex").out == gm.explain(gm.templates.lds(4, 2)).written("latex") + "\n"
+
+
+def test_draw(run):
+    assert run("draw hmm --view unrolled --out hmm.dot --json").json()["file"] == "hmm.dot"
+    assert "digraph" in Path("hmm.dot").read_text()
+
+
+def test_from_a_spreadsheet_to_a_report_in_one_command(run, data):
+    data.to_excel("growth.xlsx")
+    files = run("fit hmm growth.xlsx --time quarter --max-iter 2 --restarts 1 --out out --json").json()["files"]
+    assert [Path(file).name for file in files] == ["model.json", "posterior.csv", "report.html"]
+    page = Path(files[2]).read_text("utf-8")
+    assert "hmm(dim=2, states=2) on growth.xlsx" in page and "<svg" in page
+
+
 def test_auto_says_which_method_it_took_and_why(run):
     exact = run("fit hmm data.csv --max-iter 2 --json").json()
     assert (exact["method"], exact["exact"], exact["converged"]) == ("exact", True, False)
-    run("fit switching_lds data.csv --max-iter 2 --restarts 1 --out out")
+    run("fit switching_lds data.csv --max-iter 2 --restarts 1 --out out --no-report")
     for line in ("fit out data.csv --max-iter 1", "infer out data.csv", "forecast out data.csv", "explain out"):
         facts = run(f"{line} --json").json()
         assert (facts["method"], facts["exact"]) == ("collapse", False)
@@ -233,7 +254,7 @@ def test_auto_says_which_method_it_took_and_why(run):
 
 
 def test_a_method_can_be_named(run, data):
-    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out")
+    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out --no-report")
     bound = gm.log_likelihood(gm.load("out/model.json"), data, method="mean_field")
     facts = run("infer out data.csv --method mean_field --json").json()
     assert (facts["method"], facts["converged"]) == ("mean_field", True)
@@ -244,13 +265,13 @@ def test_a_method_can_be_named(run, data):
 
 
 def test_gibbs_has_no_likelihood(run):
-    fitted = run("fit mog data.csv --method gibbs --max-iter 2 --restarts 1 --out out --json")
+    fitted = run("fit mog data.csv --method gibbs --max-iter 2 --restarts 1 --out out --no-report --json")
     assert fitted.json()["log_likelihood"] is None
     assert "Log-likelihood: not available under gibbs" in run("infer out data.csv --method gibbs").err
 
 
 def test_inference_that_has_not_converged_is_a_warning(run, monkeypatch):
-    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out")
+    run("fit factorial_hmm data.csv --max-iter 3 --restarts 1 --out out --no-report")
     monkeypatch.setattr(gm, "infer", partial(gm.infer, tuning=gm.Tuning(max_sweeps=1)))
     facts = run("infer out data.csv --method loopy --json").json()
     assert not facts["converged"] and "has not converged" in facts["warnings"][0]
@@ -272,7 +293,7 @@ def test_version(run):
     ],
 )
 def test_templates_with_a_cost_or_a_nonlinear_node(line, graph, run):
-    facts = run(f"fit {line} data.csv --json --out saved").json()
+    facts = run(f"fit {line} data.csv --json --out saved --no-report").json()
     fit = gm.fit(graph, gm.read_table("data.csv")[facts["columns"]])
     for own in (facts, run("infer saved data.csv --json").json()):
         assert (own["cost"], own["log_likelihood"]) == pytest.approx((fit.cost, fit.log_likelihood))
@@ -335,7 +356,7 @@ def test_mistakes_get_a_plain_message(line, message, run):
     assert "Traceback" not in err
 
 
-@pytest.mark.parametrize("command", ["", "fit", "infer", "forecast", "sample", "explain", "demo"])
+@pytest.mark.parametrize("command", ["", "fit", "infer", "forecast", "sample", "explain", "draw", "demo"])
 def test_help_has_examples(command, run):
     status, out, _ = run(f"{command} --help")
     assert status == 0

@@ -11,6 +11,7 @@ from typer import Argument, Exit, Option, Typer
 import gmengine as gm
 from gmengine.cli.comparing import RangeOptions, run_compare
 from gmengine.cli.demo import run_demo
+from gmengine.cli.draw import draw
 from gmengine.cli.fitting import (
     COMPILING,
     fit_with_progress,
@@ -99,10 +100,11 @@ def fit(
     restarts: Annotated[int | None, Option(min=1, metavar="N", help="How many starts to try.")] = None,
     method: Method = "auto",
     run: RunOptions,
+    page: Annotated[bool, Option("--report/--no-report", help="With --out, whether to write report.html.")] = True,
 ) -> None:
     """Learn a model's parameters from a table.
 
-    With --out, it writes model.json and posterior.csv.
+    With --out, it writes model.json, posterior.csv and report.html.
     """
     report = Report(run.json, run.out)
     problem = pose(model, data, template, table, report, learn=True)
@@ -132,6 +134,10 @@ def fit(
             posterior = gm.infer(result.graph, problem.frame, **options)
             report.table(_beside(problem.keys, posterior.to_frame()), "posterior.csv")
         warn_if_unsettled(posterior, report)
+    if run.out and page:
+        with working("Writing the report"):
+            title = problem.model if str(data) == "-" else f"{problem.model} on {data.name}"
+            result.report(report.file("report.html"), title=title, index=problem.times)
     report.finish()
 
 
@@ -311,10 +317,11 @@ def explain(
     template: TemplateOptions,
     table: TableOptions,
     memory_limit: MemoryLimit = 4e9,
+    form: Annotated[str, Option("--format", metavar="NAME", help="text, markdown or latex.")] = "text",
     json: Json = False,
 ) -> None:
     """Show the algorithm that the engine derives for a model."""
-    report = Report(json)
+    report = Report(json or form != "text")  # a document has standard output to itself
     if data is not None:
         problem = pose(model, data, template, table, report)
         explanation = gm.explain(
@@ -330,11 +337,16 @@ def explain(
             graph, model = template_graph(model, dim, inputs, template)
         report.say(f"Model: {model}")
         explanation = gm.explain(graph, method=method, memory_limit=memory_limit)
+    text = explanation.written(form)
     if not json:
-        report.say(f"\n{explanation}")
-    report.facts = {"model": model, **report.facts}
-    report.facts |= {key: getattr(explanation, key) for key in ("algorithm", "method", "exact", "reason", "text")}
+        print(f"\n{text}" if form == "text" else text)
+        return
+    report.facts = {"model": model, **report.facts, "text": text}
+    report.facts |= {key: getattr(explanation, key) for key in ("algorithm", "method", "exact", "reason")}
     report.finish()
+
+
+app.command(epilog=_examples("draw hmm --view unrolled --out hmm.png", "draw alarm.bif --view junction_tree"))(draw)
 
 
 @app.command(epilog=_examples("demo", "demo --json"))
