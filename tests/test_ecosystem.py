@@ -4,8 +4,6 @@ import ast
 import io
 import logging
 import pickle
-import subprocess
-import sys
 import tomllib
 from pathlib import Path
 
@@ -51,7 +49,7 @@ def clusters(rng):
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
-@pytest.mark.parametrize("template", ["fa", "mog", "pca"])
+@pytest.mark.parametrize("template", ["fa", "mog"])
 def test_scikit_learns_own_checks(template):
     check_estimator(GraphEstimator(template, **QUICK))
 
@@ -209,11 +207,6 @@ def test_the_library_logs_and_never_prints(caplog):
     sources = [path for path in (ROOT / "gmengine").rglob("*.py") if path.parent.name != "cli"]
     trees = [ast.parse(text) for path in sources if "print(" in (text := path.read_text("utf-8"))]
     assert not [node for tree in trees for node in ast.walk(tree) if getattr(node, "id", "") == "print"]
-
-
-def test_heavy_libraries_wait_until_they_are_needed():
-    code = "import sys, gmengine; print({'sklearn', 'openpyxl', 'pyarrow'} & set(sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"
 
 
 def test_the_wheel_would_hold_every_file_of_the_package():

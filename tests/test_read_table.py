@@ -213,6 +213,6 @@ def test_random_damage_gives_a_table_or_an_error(read):
     assert 0 < refused < 600
 
 
-def test_importing_does_not_load_pandas():
-    code = "import sys, gmengine.io; print('pandas' in sys.modules)"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "False\n"
+def test_importing_loads_no_library_that_can_wait():
+    code = "import sys, gmengine.io; print({'pandas', 'sklearn', 'openpyxl', 'pyarrow'} & set(sys.modules))"
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True).stdout == "set()\n"

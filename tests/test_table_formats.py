@@ -99,17 +99,21 @@ def read(content, **options):
     return gm.read_table(io.BytesIO(content), **options)
 
 
+@pytest.fixture(scope="module")
+def expected():
+    """From the library, on the frame that has been through no file."""
+    with pytest.warns(gm.FitWarning):
+        return gm.fit(gm.templates.spca(3, 1), GROWTH[MEASURED], max_iter=3, restarts=1).log_likelihood
+
+
 @pytest.mark.parametrize("form", [*FORMS, "npy", "standard input"])
-def test_every_form_gives_the_same_fit(form, tmp_path, monkeypatch, capsys):
-    """The right likelihood comes from the library on the frame, which has been through no file."""
+def test_every_form_gives_the_same_fit(form, expected, tmp_path, monkeypatch, capsys):
     path = tmp_path / "table"  # no suffix: the content names the format
     path.write_bytes(FORMS.get(form) or npy(np.asfortranarray(GROWTH[MEASURED].to_numpy(">f8"))))
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(FORMS["parquet.gz"])))
     source = "-" if form == "standard input" else str(path)
     assert main(["fit", "spca", source, "--latent", "1", "--max-iter", "3", "--restarts", "1", "--json"]) == 0
     facts = json.loads(capsys.readouterr().out)
-    with pytest.warns(gm.FitWarning):
-        expected = gm.fit(gm.templates.spca(3, 1), GROWTH[MEASURED], max_iter=3, restarts=1).log_likelihood
     assert facts["columns"] == (["column1", "column2", "column3"] if form == "npy" else MEASURED)
     assert (facts["rows"], facts["log_likelihood"]) == (40, pytest.approx(expected, rel=1e-12))
 
