@@ -1,6 +1,10 @@
 """Declare a graphical model; one engine derives its inference and learning."""
 
-from gmengine import priors, templates, wta
+from importlib import import_module
+from types import ModuleType
+
+from gmengine import errors, priors, templates, wta
+from gmengine.data.frames import to_frame
 from gmengine.data.weights import Moments
 from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
 from gmengine.graph.graph import Graph
@@ -10,6 +14,7 @@ from gmengine.io import load, read_table, save
 from gmengine.learning.fit import fit
 from gmengine.learning.online import OnlineFit
 from gmengine.learning.result import Fit, Progress
+from gmengine.networkx_view import to_networkx
 from gmengine.planning.request import Tuning
 from gmengine.queries.decode import decode
 from gmengine.queries.forecast import forecast
@@ -76,5 +81,13 @@ __all__ = [
     "sample",
     "save",
     "templates",
+    "to_frame",
+    "to_networkx",
     "wta",
 ]
+
+
+def __getattr__(name: str) -> ModuleType:
+    if name == "sklearn":  # on first use, since scikit-learn is optional
+        return import_module("gmengine.sklearn")
+    raise AttributeError(f"module 'gmengine' has no attribute {name!r}. {errors.suggestion(name, __all__)}")

@@ -51,7 +51,7 @@ def test_a_forecast_continues_the_calendar(ax):
 def test_interleaved_sequences_are_set_end_to_end(ax):
     frame = pd.DataFrame({"id": [0, 1, 0, 1], "y": [1.0, 5.0, 1.0, 5.0]})
     gm.plot.states(gm.infer(walk(), frame, sequence="id"), ax=ax)
-    np.testing.assert_allclose(ax.lines[0].get_ydata(), [1, 1, 5, 5])
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), [1, 1, np.nan, 5, 5])
 
 
 def test_binning_keeps_a_spike(ax):

@@ -94,11 +94,14 @@ class Timeline:
                 labels = index
         return Timeline(rows, x, labels, title, x[evidence.starts[1:-1]])
 
-    def reduced(self, values: Array, how: Any = np.add) -> tuple[Any, Array]:
-        """x and the values, over bins of rows where there are too many to see: their means, or their extremes."""
+    def reduced(self, values: Array, how: Any = np.add, broken: bool = True) -> tuple[Any, Array]:
+        """x and the values, over bins of rows where there are too many to see: their means, or their extremes.
+
+        If `broken`, NaN between sequences keeps a line from joining them."""
         values = values[self.rows]
         if len(values) <= MOST_POINTS:
-            return self.x, values
+            places = np.flatnonzero(np.isin(self.x, self.breaks) & broken)
+            return np.insert(self.x, places, self.x[places]), np.insert(values, places, np.nan, axis=0)
         starts = np.linspace(0, len(values), MOST_POINTS, endpoint=False).astype(int)
         sizes = np.diff(starts, append=len(values)).reshape(-1, *[1] * (values.ndim - 1))
         return self.x[starts], how.reduceat(values, starts) / (sizes if how is np.add else 1)

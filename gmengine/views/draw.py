@@ -21,7 +21,7 @@ from gmengine.views.picture import BLUE, GREY, INK, ORANGE, Picture, Sketch, cap
 
 VIEWS = ("graph", "unrolled", "moral", "junction_tree", "factor")
 _SHADE = "#cfd4da"
-_SHORT_NAME = 6  # letters that fit a circle or a square; a longer name stretches it
+_SHORT_NAME = 4  # letters that fit a circle or a square; a longer name stretches it
 _MOST_IN_GRID = 10
 _MOST_IN_CLIQUE = 24
 
@@ -66,7 +66,7 @@ class _Views:
             for ref, switch in _links(family):
                 links.setdefault((ref.name, switch, ref.lag > 0), []).append(ref.lag)
             for (parent, switch, lagged), lags in links.items():
-                label = ", ".join(f"t−{lag}" for lag in sorted(lags)) * lagged
+                label = ("&nbsp;&nbsp;" + ", ".join(f"t−{lag}" for lag in sorted(lags))) * lagged
                 free = {"constraint": "false"} if lagged and structure.rank[parent] > structure.rank[name] else {}
                 sketch.edge(Ref(parent), Ref(name), label, **_edge_style(switch, lagged), **free)
         return sketch
@@ -82,10 +82,12 @@ class _Views:
             else Sketch(self.size * len(lags))
         )
         pitch = max(1.6, 0.7 + 0.15 * max(min(len(name), 40) for name in structure.nodes))
-        pitch *= 1 + 0.15 * max(len(structure.nodes) - 2, 0)
+        pitch *= 1 + 0.3 * max(len(structure.nodes) - 2, 0)
+        coupled = any(ref.lag and ref.name != name for name, own in structure.families.items() for ref in own.reads)
         for line, (name, family) in enumerate(structure.families.items()):
             skipped = any(structure.rank[child] > line + 1 for child in structure.digraph[name])
-            shift = 0.7 * (len(structure.nodes) - 2 - line) * skipped  # so that its edges pass the nodes below it
+            between = (len(structure.nodes) - 2 - line) * skipped
+            shift = 0.55 * (between + 1) * (1 if coupled else (-1) ** line) * bool(between)  # clear of those nodes
             own = [0] if family.node.per_sequence else lags
             for column, lag in enumerate(own):
                 across = (len(lags) - 1) / 2 if family.node.per_sequence else column

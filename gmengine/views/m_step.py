@@ -17,7 +17,11 @@ def m_step(structure: Structure, seen: frozenset[str], in_limit: bool) -> list[I
     if not items:
         return []
     opening = "E and q are under the E step's posterior, and sums over t run over the rows of all sequences."
-    return [opening + " Each line uses the new values above it:", *items, *_provisos(structure)]
+    return [
+        opening + " A line holds for each setting of the states on its left, and uses the new values above it:",
+        *items,
+        *_provisos(structure),
+    ]
 
 
 def _provisos(structure: Structure) -> list[Item]:

@@ -118,7 +118,8 @@ def forecast(
         raise Error(f"history must be a number of rows from 1, not {history!r}.")
     names = entry_names(own, future)
     places, ax = chosen_entries(names, columns, 1), axes_for(ax)
-    whole, known = _continued(past, future.rows, index), past.rows if past else 0
+    whole = Timeline.of(future) if past is None and future.index is not None else _continued(past, future.rows, index)
+    known = past.rows if past else 0
     first = max(known - (history or max(40, 4 * future.rows)), 0)
     before = replace(whole, rows=np.arange(first, known), x=whole.x[first:known])
     after, lines = replace(whole, rows=np.arange(future.rows), x=whole.x[known:]), []
@@ -221,7 +222,7 @@ def learning_curve(fit: Fit, *, ax: Any = None) -> Any:
     figure = "log-likelihood" if fit.exact else f"objective ({fit.method})"
     ax.plot(fit.history, color=colour(0), marker="." if len(fit.history) <= 60 else "")
     ax.xaxis.set_major_locator(MaxNLocator(7, integer=True, min_n_ticks=1))
-    ax.ticklabel_format(axis="y", useOffset=False)
+    ax.ticklabel_format(axis="y", useOffset=False, scilimits=(-4, 9))
     ax.set(xlabel="iteration", ylabel="cost" if fit.cost is not None else figure + " + log prior" * priors)
     return ax
 
@@ -312,7 +313,7 @@ def _series(ax: Any, timeline: Timeline, values: Array, shade: Any) -> None:
         ax.plot(*timeline.reduced(values), color=shade, linewidth=0.9, marker="." if len(timeline.rows) < 30 else "")
     else:
         (x, low), (_, high) = timeline.reduced(values, np.fmin), timeline.reduced(values, np.fmax)
-        ax.fill_between(x, low, high, color=shade, linewidth=0.5)
+        ax.fill_between(x, low, high, color=shade, alpha=0.45, linewidth=0.5)
 
 
 def _band(ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: int, width: float, shade: Any) -> Any:
@@ -328,7 +329,7 @@ def _band(ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: 
 
 def _stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[Any]:
     """Over the axes' whole height, whatever else they show."""
-    x, shares = timeline.reduced(probs[:, :_MOST_STATES])
+    x, shares = timeline.reduced(probs[:, :_MOST_STATES], broken=False)
     if len(x) == 1 and x.dtype.kind != "M":
         x, shares = x + np.array([-0.5, 0.5]), np.repeat(shares, 2, axis=0)
     tops = np.cumsum(shares, axis=1)

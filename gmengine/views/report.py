@@ -42,6 +42,7 @@ h3{margin-bottom:.3em}
 nav a{margin-right:1.2em;color:#0072b2}p{overflow-wrap:anywhere}
 .row{display:flex;flex-wrap:wrap;gap:1.2em 1.2em;align-items:flex-start}.row>*{max-width:100%;overflow-x:auto}
 .top{align-items:center;gap:1em 2em}figure{margin:0}figure svg{max-width:100%;height:auto}
+.large{overflow:auto;max-height:600px;border:1px solid #ddd}.large svg{max-width:none;zoom:.5}
 figcaption,caption{font-weight:600;text-align:left}caption{white-space:nowrap}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:14px;margin-right:1.2em}
 th,td{padding:.15em .6em;text-align:right;border-bottom:1px solid #eee;white-space:nowrap}
@@ -62,7 +63,8 @@ def report(fit: Fit, path: PathLike = "report.html", *, title: str | None = None
         known |= {"Parameters": fit.n_parameters, "BIC": None if fit.bic is None else f"{fit.bic:,.1f}"}
     notes = [*fit.warnings, *[f"This fit is approximate. {fit.reason}"] * (not fit.exact)]
     views = ["graph", *["unrolled"] * (structure.temporal and len(structure.nodes) <= 4)]
-    pictures = [f"<figure>{picture_of(structure, evidence, view).svg}</figure>" for view in views]
+    frame = ' class="large"' * (len(structure.nodes) > _MOST_IN_TREE)  # it scrolls, where shrinking would leave specks
+    pictures = [f"<figure{frame}>{picture_of(structure, evidence, view).svg}</figure>" for view in views]
     tree = picture_of(structure, evidence, "junction_tree").svg if 0 < len(explanation.cliques) <= _MOST_IN_TREE else ""
     sections = {
         "Warnings": "".join(f'<p class="warning">{for_html(note)}</p>' for note in notes),
@@ -111,9 +113,10 @@ def _plots(fit: Fit, evidence: Evidence) -> str:
         temporal = evidence.structure.temporal
         rows = np.arange(shown) if temporal else np.linspace(0, evidence.rows - 1, shown).astype(int)
         which = f"the first {shown:,}" if temporal else f"{shown:,}, evenly spaced,"
-        notes += [f"Plots of rows use {which} of the {evidence.rows:,} rows."] * (shown < evidence.rows)
         try:
-            plots = [*_row_plots(fit, evidence, rows), *plots]
+            own = list(_row_plots(fit, evidence, rows))
+            plots = own + plots
+            notes += [f"Plots of rows use {which} of the {evidence.rows:,} rows."] * bool(own and shown < evidence.rows)
         except Error as error:
             notes.append(f"The rows cannot be plotted. {error}")
     figures = []
