@@ -13,6 +13,7 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 LOG_2PI = float(np.log(2 * np.pi))
+CACHE_LINE = 8  # floats
 _DENSE_CODES = 1 << 20
 _HUGE_PAGE = 1 << 21  # bytes
 
@@ -102,6 +103,12 @@ def large_empty(*shape: int) -> Array:
     block = np.empty(size + 2 * page)
     start = -block.ctypes.data % _HUGE_PAGE // 8
     return block[start : start + size].reshape(shape)
+
+
+def aligned_zeros(size: int) -> Array:
+    """A vector that starts on a cache line, so that no wide load straddles two."""
+    block = np.zeros(size + CACHE_LINE)
+    return block[-block.ctypes.data // 8 % CACHE_LINE :][:size]
 
 
 def plain(array: NDArray[Any]) -> NDArray[Any]:

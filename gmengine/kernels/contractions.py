@@ -43,11 +43,9 @@ def contract(
         elif rn == 1 and an == 1 and bn == 0 and rm == 0:
             _vector_times_matrix(m, n, weight, result, r, left, a, am, right, b, bm)
         elif rn == 1 and an == 1 and bn == 0:
-            for i in range(m):
-                add_scaled(result, r + i * rm, weight * get(right, b + i * bm), left, a + i * am, n)
+            _outer_product(m, n, weight, result, r, rm, left, a, am, right, b, bm)
         elif rn == 0 and an == 1 and bn == 1:
-            for i in range(m):
-                put(result, r + i * rm, get(result, r + i * rm) + weight * dot(left, a + i * am, right, b + i * bm, n))
+            _dot_products(m, n, weight, result, r, rm, left, a, am, right, b, bm)
         else:
             for i in range(m):
                 _line(n, weight, result, r + i * rm, rn, left, a + i * am, an, right, b + i * bm, bn)
@@ -89,6 +87,49 @@ def _vector_times_matrix(
     while j < n:
         _line(m, weight, result, r + j, 0, matrix, a + j, am, vector, b, bm)
         j += 1
+
+
+@helper
+def _outer_product(
+    m: int,
+    n: int,
+    weight: float,
+    result: Array,
+    r: int,
+    rm: int,
+    lines: Array,
+    a: int,
+    am: int,
+    factors: Array,
+    b: int,
+    bm: int,
+) -> None:
+    wide = n // WIDE * WIDE
+    for i in range(m):
+        factor, at, line = weight * get(factors, b + i * bm), r + i * rm, a + i * am
+        for j in range(0, wide, WIDE):
+            store(result, at + j, load_wide(result, at + j) + repeat_wide(factor) * load_wide(lines, line + j))
+        if wide < n:
+            add_scaled(result, at + wide, factor, lines, line + wide, n - wide)
+
+
+@helper
+def _dot_products(
+    m: int,
+    n: int,
+    weight: float,
+    result: Array,
+    r: int,
+    rm: int,
+    left: Array,
+    a: int,
+    am: int,
+    right: Array,
+    b: int,
+    bm: int,
+) -> None:
+    for i in range(m):
+        put(result, r + i * rm, get(result, r + i * rm) + weight * dot(left, a + i * am, right, b + i * bm, n))
 
 
 @helper

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, log
+from gmengine.arrays import CACHE_LINE, Array, Ints, aligned_zeros, log
 from gmengine.kernels import discrete_sweep as sweeps
 from gmengine.kernels.contractions import SCALED
 from gmengine.kernels.discrete_sweep import ADJOINT, BASE, INCOMING, OUTGOING, PICK, ROLE, SIZE, STRIDE
@@ -42,7 +42,8 @@ def lay_out(
     copies[first_working:] = rows if keep_working else 1
     tables = np.zeros((len(sizes), 6), np.int64)
     tables[:, SIZE], tables[:, PICK] = sizes, -1
-    tables[:, BASE], tables[:, ADJOINT] = np.cumsum(sizes * copies) - sizes * copies, np.cumsum(sizes) - sizes
+    spans, adjoint_spans = (-(-own // CACHE_LINE) * CACHE_LINE for own in (sizes * copies, sizes))
+    tables[:, BASE], tables[:, ADJOINT] = np.cumsum(spans) - spans, np.cumsum(adjoint_spans) - adjoint_spans
     tables[:, STRIDE] = sizes * (copies > 1)
     tables[INCOMING, STRIDE] = 0
     tables[UNIT:first_evidence, ROLE], tables[first_evidence:first_working, ROLE] = sweeps.PARAMETER, sweeps.EVIDENCE
@@ -50,7 +51,7 @@ def lay_out(
     tables[list(picked), PICK] = np.arange(len(picked))
     picks = np.column_stack(list(picked.values())) if picked else np.zeros((rows, 0), np.int64)
     replayed = 0 if keep_working else len(program.steps) - 1
-    counts = int(sizes @ copies), int(sizes.sum())
+    counts = int(spans.sum()), int(adjoint_spans.sum())
     return Layout(program, starts, tables, picks, len(parameters), len(evidence_sizes), replayed, *counts)
 
 
@@ -61,7 +62,7 @@ class Sweep:
         """`first` is the message before each sequence, as logarithms of numbers no larger than 1."""
         self.layout, self.semiring, self.parameters = layout, semiring, parameters
         self.rows = int(layout.starts[-1])
-        self.values = np.zeros(layout.value_count)
+        self.values = aligned_zeros(layout.value_count)
         self._table(INCOMING, len(layout.starts) - 1)[:] = np.exp(first) if self.scaled else first
         for number, table in enumerate([np.ones(1), *parameters], UNIT):
             self._table(number, 1)[0] = table if self.scaled else log(table)
@@ -91,7 +92,8 @@ class Sweep:
     def distribute(self, smooth: bool, weights: Array | None) -> bool:
         """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow."""
         zero, one = (0.0, 1.0) if self.scaled else (-np.inf, 0.0)
-        self._adjoints = np.full(self.layout.adjoint_count, zero)
+        self._adjoints = aligned_zeros(self.layout.adjoint_count)
+        self._adjoints += zero
         self._backward = np.full((len(self.layout.starts) - 1, self.layout.program.message_size), one)
         return sweeps.distribute(
             self.semiring, *self._arguments(), self._normaliser, self.layout.replayed, smooth,
