@@ -1,6 +1,5 @@
 """Array types, and the grouping of rows that lets equal rows share one computation."""
 
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -13,9 +12,7 @@ Ints = NDArray[np.int64]
 Mask = NDArray[np.bool_]
 
 LOG_2PI = float(np.log(2 * np.pi))
-CACHE_LINE = 8  # floats
 _DENSE_CODES = 1 << 20
-_HUGE_PAGE = 1 << 21  # bytes
 
 
 @dataclass(frozen=True)
@@ -93,22 +90,6 @@ def group_masks(mask: Mask) -> Groups:
     keys = packed.view(np.dtype((np.void, packed.shape[1]))).reshape(rows)
     _, example, label = np.unique(keys, return_index=True, return_inverse=True)
     return Groups(label, example)
-
-
-def large_empty(*shape: int) -> Array:
-    """`np.empty`, but a large one starts on a huge page: the first touch of small pages costs more than most passes."""
-    size, page = math.prod(shape), _HUGE_PAGE // 8
-    if size < page // 4:
-        return np.empty(shape)
-    block = np.empty(size + 2 * page)
-    start = -block.ctypes.data % _HUGE_PAGE // 8
-    return block[start : start + size].reshape(shape)
-
-
-def aligned_zeros(size: int) -> Array:
-    """A vector that starts on a cache line, so that no wide load straddles two."""
-    block = np.zeros(size + CACHE_LINE)
-    return block[-block.ctypes.data // 8 % CACHE_LINE :][:size]
 
 
 def plain(array: NDArray[Any]) -> NDArray[Any]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmengine import memory
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Column
 from gmengine.errors import DataError, listing
@@ -112,7 +113,8 @@ def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
     if _is_small(numbers):
         return Column(numbers, None)
     gaps = np.isnan(numbers)
-    values = np.where(gaps, 0.0, numbers)
+    values = memory.copy(numbers)
+    np.copyto(values, 0.0, where=gaps)
     if not _is_small(values) and np.abs(values).max() > LARGEST_VALUE:
         row, entry = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
         raise DataError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from gmengine import memory
 from gmengine.arrays import Ints
 from gmengine.data.entries import Locate, is_missing, require_dense, to_column
 from gmengine.data.evidence import Column, Evidence, describe_row
@@ -58,7 +59,7 @@ def read_evidence(
             entries = join([_entries(table, node) for table in tables])
             column = to_column(node, entries if source_rows is None else entries[source_rows], partial(locate, node))
             if copy and np.may_share_memory(column.values, entries):
-                column = Column(column.values.copy(), column.gaps)
+                column = Column(memory.copy(column.values), column.gaps)
             if node.per_sequence:
                 column = _carry_forward(node, column, starts, partial(locate, node))
             if column.gaps is None or not column.gaps.all():

@@ -6,6 +6,7 @@ from typing import Literal
 
 import numpy as np
 
+from gmengine import memory
 from gmengine.arrays import LOG_2PI, Array, Groups, Ints, Mask, diagonals, group_codes, plain, symmetric, transposed
 from gmengine.families.cases import Cases
 from gmengine.families.regression import Marginal, Moments, Regression, Variants
@@ -144,7 +145,7 @@ class GaussianFactor:
         exact, (_, rows, size) = zero[own] & layout.present, self.effect.shape
 
         def targets(cases: Ints, bases: Array | None) -> tuple[Array, Array]:
-            errors, squares = np.empty((len(cases), rows if bases is None else size)), np.empty(len(cases))
+            errors, squares = memory.empty(len(cases), rows if bases is None else size), np.empty(len(cases))
             bases = np.zeros((0, 0, 0)) if bases is None else np.ascontiguousarray(bases)
             data = layout.known, layout.data, layout.variant
             scaled_errors(cases, *data, columns, patterns.label, present, bases, errors, squares)

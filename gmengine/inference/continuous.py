@@ -5,7 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, large_empty
+from gmengine import memory
+from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, listing
 from gmengine.families.cases import Cases
@@ -171,7 +172,7 @@ def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | 
     """The moments in each row of the mixture over configurations. `weights` is `(configurations, rows)`."""
     spread = marginal.spread
     if spread is not None:
-        spread = spread.take(marginal.label, 0, large_empty(len(marginal.label), *spread.shape[1:]), "clip")
+        spread = spread.take(marginal.label, 0, memory.empty(len(marginal.label), *spread.shape[1:]), "clip")
     if len(weights) == 1:
         return marginal.mean, spread
     means = marginal.mean.reshape(*weights.shape, -1)

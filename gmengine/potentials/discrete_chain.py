@@ -5,7 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gmengine.arrays import CACHE_LINE, Array, Ints, aligned_zeros, log
+from gmengine import memory
+from gmengine.arrays import Array, Ints, log
 from gmengine.kernels import discrete_sweep as sweeps
 from gmengine.kernels.contractions import SCALED
 from gmengine.kernels.discrete_sweep import ADJOINT, BASE, INCOMING, OUTGOING, PICK, ROLE, SIZE, STRIDE
@@ -42,7 +43,7 @@ def lay_out(
     copies[first_working:] = rows if keep_working else 1
     tables = np.zeros((len(sizes), 6), np.int64)
     tables[:, SIZE], tables[:, PICK] = sizes, -1
-    spans, adjoint_spans = (-(-own // CACHE_LINE) * CACHE_LINE for own in (sizes * copies, sizes))
+    spans, adjoint_spans = (-(-own // memory.CACHE_LINE) * memory.CACHE_LINE for own in (sizes * copies, sizes))
     tables[:, BASE], tables[:, ADJOINT] = np.cumsum(spans) - spans, np.cumsum(adjoint_spans) - adjoint_spans
     tables[:, STRIDE] = sizes * (copies > 1)
     tables[INCOMING, STRIDE] = 0
@@ -62,14 +63,14 @@ class Sweep:
         """`first` is the message before each sequence, as logarithms of numbers no larger than 1."""
         self.layout, self.semiring, self.parameters = layout, semiring, parameters
         self.rows = int(layout.starts[-1])
-        self.values = aligned_zeros(layout.value_count)
+        self.values = memory.zeros(layout.value_count)
         self._table(INCOMING, len(layout.starts) - 1)[:] = np.exp(first) if self.scaled else first
         for number, table in enumerate([np.ones(1), *parameters], UNIT):
             self._table(number, 1)[0] = table if self.scaled else log(table)
         first_evidence = FIRST_INPUT + layout.parameters
         self.evidence = [self._table(first_evidence + number, self.rows) for number in range(layout.evidence)]
-        self.log_evidence = np.zeros(self.rows)  # log p(row | the rows before it)
-        self._normaliser = np.empty(self.rows)
+        self.log_evidence = memory.zeros(self.rows)  # log p(row | the rows before it)
+        self._normaliser = memory.empty(self.rows)
         self._adjoints, self._backward = np.zeros(0), np.zeros(0)
         self.filter_is_sound = False  # whether collect alone shows that no underflow matters
 
@@ -92,7 +93,7 @@ class Sweep:
     def distribute(self, smooth: bool, weights: Array | None) -> bool:
         """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow."""
         zero, one = (0.0, 1.0) if self.scaled else (-np.inf, 0.0)
-        self._adjoints = aligned_zeros(self.layout.adjoint_count)
+        self._adjoints = memory.zeros(self.layout.adjoint_count)
         self._adjoints += zero
         self._backward = np.full((len(self.layout.starts) - 1, self.layout.program.message_size), one)
         return sweeps.distribute(

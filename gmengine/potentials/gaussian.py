@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmengine import memory
 from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, plain, symmetric, transposed
 from gmengine.kernels import eliminate as elimination
 from gmengine.kernels.batched import apply, place
@@ -69,7 +70,7 @@ def multiply(potentials: Sequence[tuple[Potential, Ints]], size: int, cases: int
         patterns = patterns.refine(potential.patterns)
     potentials = sorted(potentials, key=lambda item: item[0].constants is not None)  # each is wholly one or the other
     spans = consecutive([0, *(potential.exact.shape[1] for potential, _ in potentials)])
-    matrix, exact = np.zeros((len(patterns), spans[-1].stop, size)), np.empty((len(patterns), spans[-1].stop), bool)
+    matrix, exact = memory.zeros(len(patterns), spans[-1].stop, size), np.empty((len(patterns), spans[-1].stop), bool)
     targets, constants = [], [np.zeros((len(patterns), 0))]
     for (potential, columns), rows in zip(potentials, spans[1:], strict=True):
         own = potential.patterns.label[patterns.example]
@@ -90,17 +91,17 @@ def eliminate(
     patterns, (count, _, size), cases = potential.patterns, potential.matrix.shape, len(log_scale)
     separator = size - frontal
     given = Conditional(
-        np.empty((count, frontal, separator)),
-        np.empty((cases, frontal)),
-        np.empty((count, frontal, frontal)),
+        memory.empty(count, frontal, separator),
+        memory.empty(cases, frontal),
+        memory.empty(count, frontal, frontal),
         np.empty((count, frontal), bool),
         np.empty((count, frontal), np.int64),
         patterns,
     )
     rest = Potential(
-        np.empty((count, separator, separator)),
+        memory.empty(count, separator, separator),
         np.empty((count, separator), bool),
-        np.empty((cases, separator)),
+        memory.empty(cases, separator),
         patterns,
     )
     constants = np.zeros((count, 0)) if potential.constants is None else potential.constants

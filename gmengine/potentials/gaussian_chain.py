@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, diagonals, large_empty, transposed
+from gmengine import memory
+from gmengine.arrays import Array, Groups, Ints, Mask, diagonals, transposed
 from gmengine.kernels import gaussian_sweep
 from gmengine.kernels.whiten import SINGULAR
 from gmengine.potentials.gaussian import Belief, Conditional, NoDensity, Potential
@@ -66,8 +67,8 @@ def collect(steps: Steps, starts: Ints, first: Message, log_scale: Array, keep: 
     kept = len(log_scale) if keep else 0
     last = first.take(np.arange(len(first.mean)))
     # A record is written only until the steady state, and memory that is never written costs nothing.
-    step, records = np.empty(kept, np.int64), np.empty((kept, 3, size, size))
-    record_flat, means = np.empty((kept, 2, size), bool), large_empty(kept, 2 * size)
+    step, records = np.empty(kept, np.int64), memory.empty(kept, 3, size, size)
+    record_flat, means = np.empty((kept, 2, size), bool), memory.empty(kept, 2 * size)
     outputs: tuple[Any, ...] = (last.mean, last.factor, last.flat, log_scale, step, records, record_flat, means)
     failed, determined = gaussian_sweep.collect(starts, *steps.arrays(), *outputs)
     if failed >= 0:
@@ -82,8 +83,8 @@ def distribute(filtered: Filtered, smooth: bool, with_previous: bool, with_flat:
     after = Message(
         np.zeros((sequences, carried)), np.tile(np.eye(carried), (sequences, 1, 1)), filtered.last.flat.copy()
     )
-    mean, label, example = np.empty((rows, size)), np.empty(rows, np.int64), np.empty(rows, np.int64)
-    cov, flat_cov = np.empty((rows, size, size)), np.empty((rows * with_flat, size, size))
+    mean, label, example = memory.empty(rows, size), np.empty(rows, np.int64), np.empty(rows, np.int64)
+    cov, flat_cov = memory.empty(rows, size, size), np.empty((rows * with_flat, size, size))
     count = gaussian_sweep.distribute(
         filtered.starts, filtered.step, filtered.records, filtered.record_flat, filtered.means,
         filtered.first.mean, filtered.first.factor, smooth, fresh, after.mean, after.factor, after.flat,

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import entr
 
+from gmengine import memory
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
@@ -62,7 +63,7 @@ class NodePosterior:
     def _moment(self, detail: Detail) -> Array:
         self._require(discrete=False)
         mean, spread = self._answers.moments(self._node.name, detail)
-        return self._finished(np.array(mean) if detail == "mean" or spread is None else spread)
+        return self._finished(memory.copy(mean) if detail == "mean" or spread is None else spread)
 
     def _finished(self, result: Array) -> Array:
         if np.isnan(result.max()):

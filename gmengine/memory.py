@@ -1,0 +1,69 @@
+"""Large working arrays, whose memory is used again once nothing refers to them.
+
+The first touch of fresh memory can cost more than the pass that fills it, and the system takes large blocks back as
+soon as they are freed. So up to `KEPT_BYTES` of them are kept for the next E step or query.
+"""
+
+import math
+import weakref
+from collections import deque
+from contextlib import suppress
+
+import numpy as np
+
+from gmengine.arrays import Array
+
+KEPT_BYTES = 200_000_000
+CACHE_LINE = 8  # floats
+
+_SMALLEST = 1 << 15  # floats; malloc itself reuses anything smaller
+_HUGE_PAGE = 1 << 18  # floats
+_spare: deque[Array] = deque(maxlen=24)  # no lock: a finaliser can run at any point, and each operation is atomic
+
+
+def empty(*shape: int) -> Array:
+    """As `np.empty`, starting on a cache line. A large one starts on a huge page."""
+    size = math.prod(shape)
+    if size < _SMALLEST:
+        return _aligned(size, CACHE_LINE).reshape(shape)
+    block = _spare_block(size)
+    lease = np.frombuffer(block.data, count=size)  # every view of it keeps it alive, where a slice would keep `block`
+    weakref.finalize(lease, _keep, block).atexit = False
+    return lease.reshape(shape)
+
+
+def zeros(*shape: int) -> Array:
+    array = empty(*shape)
+    array.fill(0.0)
+    return array
+
+
+def copy(array: Array) -> Array:
+    if array.dtype != np.float64:
+        return array.copy()
+    result = empty(*array.shape)
+    np.copyto(result, array)
+    return result
+
+
+def _aligned(size: int, boundary: int) -> Array:
+    block = np.empty(size + boundary)
+    return block[-block.ctypes.data // 8 % boundary :][:size]
+
+
+def _spare_block(size: int) -> Array:
+    for _ in range(len(_spare)):
+        with suppress(IndexError):
+            block = _spare.pop()
+            if size <= len(block) <= 1.25 * size:
+                return block
+            _spare.appendleft(block)
+    return _aligned(size, _HUGE_PAGE if size >= 2 * _HUGE_PAGE else CACHE_LINE)
+
+
+def _keep(block: Array) -> None:
+    if block.nbytes <= KEPT_BYTES // 2:
+        _spare.append(block)
+        with suppress(IndexError):
+            while sum(own.nbytes for own in _spare.copy()) > KEPT_BYTES:
+                _spare.popleft()
