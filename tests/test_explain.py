@@ -12,7 +12,18 @@ import gmengine as gm
 from gmengine import templates
 
 PACKAGE = Path(gm.__file__).parent
-ENGINE = ("kernels", "potentials", "families", "planning", "inference", "learning")
+ENGINE = (
+    "kernels",
+    "potentials",
+    "families",
+    "planning",
+    "inference",
+    "approximation",
+    "nonlinear",
+    "queries",
+    "learning",
+    "selection",
+)
 ABOVE_THE_ENGINE = re.compile(r"gmengine\.(templates|views|explain|Explanation)\b")
 # PCA and VQ are absent: they also name the techniques by which starts are chosen for any graph.
 MODEL_NAME = re.compile(
