@@ -130,7 +130,9 @@ class GaussianGroup(Group):
         self.tree = GaussianTree(plan, gaussian_part(structure, families, scopes))
         for piece in pieces:
             if isinstance(piece, GaussianPiece) and piece.given and piece.variables[0] in self.tree.part.interface:
-                raise NotApplicable(f"the earlier rows left a mixture of Gaussians on {piece.variables[0].name!r}")
+                raise NotApplicable(
+                    f"the earlier rows left a separate Gaussian for each state on {piece.variables[0].name!r}"
+                )
         self._first = first_gaussian_message(self.tree.part, evidence, pieces)
         openings = {
             family.name: evidence.opening(family) for family in families if family.opening in ("given", "diffuse")
