@@ -214,6 +214,14 @@ class Evidence:
         weights = None if self.weights is None else self.weights[rows]
         return Evidence(self.structure, starts, seen, weights, history=history, source_rows=source_rows)
 
+    def units(self) -> "Evidence":
+        """The same, cut into its independent units: sequences, or single rows where no row depends on another."""
+        return self if self.structure.temporal else replace(self, starts=np.arange(self.rows + 1))
+
+    def units_at(self, units: Ints) -> "Evidence":
+        chosen = self.units().sequences_at(units)
+        return chosen if self.structure.temporal else replace(chosen, starts=np.array([0, chosen.rows]))
+
     def in_given_order(self, rows: Any) -> Any:
         """Results by row, in the order of the user's table."""
         if self.source_rows is None:

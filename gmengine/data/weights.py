@@ -92,6 +92,5 @@ def with_weights(evidence: Evidence, given: Any) -> Evidence:
     weighted = replace(evidence, weights=weights)
     if weights.all():
         return weighted
-    units = weighted if temporal else replace(weighted, starts=np.arange(evidence.rows + 1))
-    kept = replace(units.sequences_at(np.flatnonzero(weights[units.starts[:-1]])), columns=evidence.columns)
-    return kept if temporal else replace(kept, starts=np.array([0, kept.rows]))
+    kept = weighted.units_at(np.flatnonzero(weights[weighted.units().starts[:-1]]))
+    return replace(kept, columns=evidence.columns)

@@ -34,7 +34,7 @@ class Problem:
         structure = regression.structure
         every = [structure.slots[key] for key in equation.coefficients]
         slots, bias = [slot for slot in every if slot.learnt], every[0]
-        absorbs = bias.wholly_learnt and not bias.prior and len(structure.ties[bias.tie]) == 1
+        absorbs = structure.is_unconstrained(bias.key)
         if not (absorbs and all(set(slot.axes) <= set(bias.axes) for slot in slots)):
             moments = moments.about(np.zeros_like(moments.centre))
         counts = moments.counts[equation.variants, None]
@@ -55,8 +55,7 @@ def maximise_coefficients(
     changes: dict[str, Array] = {}
     coupled = []
     for problem in (problem for problem in problems if problem.slots):
-        plain = all(s.wholly_learnt and len(structure.ties[s.tie]) == 1 and s.tie not in movable for s in problem.slots)
-        plain = plain and not any(slot.prior for slot in problem.slots)
+        plain = all(structure.is_unconstrained(slot.key) and slot.tie not in movable for slot in problem.slots)
         noise_axes = set(structure.slots[problem.equation.noise].axes)
         if plain and all(noise_axes <= set(slot.axes) for slot in problem.slots):
             changes.update(_solve_rows_alike(structure, problem))
@@ -140,9 +139,7 @@ def _solve_coupled(
             gradient = precision[:, :, None] * problem.eu
             term = unknown[:, :, :, None], unknown[:, :, None, :], precision[:, :, None, None] * problem.uu[:, None]
         else:
-            factored = whitened(noise)
-            whitener = factored.whitener * ~factored.exact[:, :, None]
-            precision = transposed(whitener) @ whitener
+            precision = whitened(noise).precision
             gradient, coupling = precision @ problem.eu, np.einsum("vik,vjl->vijkl", precision, problem.uu)
             term = unknown[:, :, :, None, None], unknown[:, None, None, :, :], coupling
         right += np.bincount(unknown[unknown >= 0], gradient[unknown >= 0], count)

@@ -32,6 +32,12 @@ class Whitened:
     fill: Array
     leftover: Array
 
+    @property
+    def precision(self) -> Array:
+        """Of the directions that have any noise."""
+        whitener = self.whitener * ~self.exact[:, :, None]
+        return transposed(whitener) @ whitener
+
 
 def whitened(covariances: Array, present: Mask | None = None) -> Whitened:
     shape = covariances.shape

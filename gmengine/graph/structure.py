@@ -209,6 +209,11 @@ class Structure:
         slot = self.slots[key]
         return self.spread(values[key], slot.axes, onto).reshape(-1, *slot.tail)
 
+    def is_unconstrained(self, key: str) -> bool:
+        """Whether a parameter is learnt in every entry, with no tie and no prior."""
+        slot = self.slots[key]
+        return slot.wholly_learnt and len(self.ties[slot.tie]) == 1 and not slot.prior
+
     def with_ties(self, values: Values, new: Values) -> dict[str, Array]:
         """`values`, with each new one set wherever it is tied."""
         return {**values, **{slot.key: value for tie, value in new.items() for slot in self.ties[tie]}}

@@ -115,8 +115,7 @@ class GaussianRun:
         """`out` is `(rows, configurations)`."""
         for rows in self.engine.complete:
             variants = self.variants[rows.regression.family.name]
-            noise = variants.noise[rows.variant]
-            if not noise.all() if noise.ndim == 2 else whitened(noise).exact.any():
+            if _any_singular(variants.noise[rows.variant]):
                 raise self.no_density(int(rows.rows[0]))
             rows.add_log_densities(variants, out)
         for propagation in () if self.engine.part.switching else self.propagations():
@@ -158,14 +157,18 @@ class GaussianRun:
         singular = [
             name
             for name, own in self.variants.items()
-            for noise in [own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop]]
-            if (not noise.all() if noise.ndim == 2 else whitened(noise).exact.any())
+            if _any_singular(own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop])
         ]
         return WithoutDensity(
             f"The data have no density in {self.engine.evidence.describe_row(row)}: with the zero or singular noise of "
             f"{listing(singular or self.variants)}, some observed values are exact functions of others. Give it some "
             "noise, or leave those values out."
         )
+
+
+def _any_singular(noise: Array) -> bool:
+    """Of some variants' variances or covariances."""
+    return bool(not noise.all() if noise.ndim == 2 else whitened(noise).exact.any())
 
 
 def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | None]:

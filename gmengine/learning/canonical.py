@@ -44,7 +44,12 @@ def _turned_in_each_state(structure: Structure, values: Values, name: str) -> Va
     if family.node.kind != "gaussian" or family.reads or len(weights) != 1 or not weights[0].axes:
         return values
     slot, is_white = weights[0], structure.slots[family.key("noise")].form == "spherical"
-    if not is_white or values[family.key("bias")].any() or slot.start is not None or not _is_free(structure, slot.key):
+    if (
+        not is_white
+        or values[family.key("bias")].any()
+        or slot.start is not None
+        or not structure.is_unconstrained(slot.key)
+    ):
         return values
     each = values[slot.key].reshape(-1, *slot.tail)
     turned = [own @ _turns(structure, {**values, slot.key: own}, name)[0].T for own in each]
@@ -58,7 +63,7 @@ def _twins_in_order(structure: Structure, values: Values, hidden: list[str]) -> 
         family, weights = structure.families[name], [slot for slot in outgoing(structure, name) if slot.node != name]
         slots = [slot for slot in structure.slots.values() if slot.node == name] + weights
         selects = any(ref.name == name for f in structure.families.values() if f is not family for ref in f.selectors)
-        open_ended = all(not own.learnt or (own.start is None and _is_free(structure, own.key)) for own in slots)
+        open_ended = all(not own.learnt or (own.start is None and structure.is_unconstrained(own.key)) for own in slots)
         alone = not selects and all(ref.name == name for ref in family.reads)
         if weights and open_ended and alone and not (family.node.labels or family.node.links):
             lags = [(f.name, r.lag) for f in structure.families.values() for r in f.weighted if r.name == name]
@@ -126,9 +131,13 @@ def _centred(structure: Structure, values: Values) -> Values:
     for family in structure.families.values():
         offset = family.key("rate" if family.node.kind == "poisson" else "bias")
         for parent, key in zip(family.weighted, family.weight_keys, strict=True):
-            if family.node.discrete and _is_free(structure, key):  # a softmax ignores what all its states share
+            if family.node.discrete and structure.is_unconstrained(key):  # a softmax ignores what all its states share
                 values[key] = values[key] - values[key].mean(-2, keepdims=True)
-            elif structure.nodes[parent.name].discrete and _is_free(structure, key) and _is_free(structure, offset):
+            elif (
+                structure.nodes[parent.name].discrete
+                and structure.is_unconstrained(key)
+                and structure.is_unconstrained(offset)
+            ):
                 axes, offset_axes = structure.slots[key].axes, structure.slots[offset].axes
                 unshared = tuple(number for number, ref in enumerate(axes) if ref not in offset_axes)
                 mean = values[key].mean((*unshared, -1), keepdims=True)
@@ -140,11 +149,6 @@ def _centred(structure: Structure, values: Values) -> Values:
                     values[offset] * np.exp(moved) if family.node.kind == "poisson" else values[offset] + moved
                 )
     return values
-
-
-def _is_free(structure: Structure, key: str) -> bool:
-    slot = structure.slots[key]
-    return slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 and not slot.prior
 
 
 def standardised(structure: Structure, values: Values, statistics: Statistics, limited: tuple[str, ...]) -> Values:
@@ -162,7 +166,7 @@ def standardised(structure: Structure, values: Values, statistics: Statistics, l
             or not values[noise.key] > 0
         ):
             continue
-        if not weights or not all(_is_free(structure, slot.key) and slot.node in limited for slot in weights):
+        if not weights or not all(structure.is_unconstrained(slot.key) and slot.node in limited for slot in weights):
             continue
         # Its residual is the node less its bias. A diagonal noise keeps no products, but its first reader's sums do.
         reader = structure.families[weights[0].node]
@@ -176,7 +180,8 @@ def standardised(structure: Structure, values: Values, statistics: Statistics, l
         shift = prior + moments.eu[0, :, 0] / moments.uu[0, 0, 0] - matrix @ prior
         biases = [structure.slots[f"{slot.node}.bias"] for slot in weights]
         shifts = all(
-            _is_free(structure, own.key) and own.axes == slot.axes for own, slot in zip(biases, weights, strict=True)
+            structure.is_unconstrained(own.key) and own.axes == slot.axes
+            for own, slot in zip(biases, weights, strict=True)
         )
         for bias, slot in zip(biases, weights, strict=True) if shifts or not prior.any() else ():
             values[bias.key] = values[bias.key] + values[slot.key] @ shift * shifts if shifts else values[bias.key]

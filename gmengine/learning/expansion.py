@@ -77,7 +77,7 @@ def _is_free_to_scale(structure: Structure, name: str) -> bool:
     ):
         return False
     slots = _involved(structure, name)
-    free = all(slot.wholly_learnt and len(structure.ties[slot.tie]) == 1 and not slot.prior for slot in slots)
+    free = all(structure.is_unconstrained(slot.key) for slot in slots)
     alike = len({slot.start is None for slot in slots}) == 1
     return (
         free

@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gmengine.arrays import Array, transposed
+from gmengine.arrays import Array
 from gmengine.families.cases import configuration_within
 from gmengine.families.covariances import with_prior
 from gmengine.families.gaussian import whitened
@@ -57,7 +57,7 @@ def _gradient(maximiser: Maximiser, values: Values, statistics: Statistics) -> d
     for name, moments in statistics.gaussian.items():
         regression = maximiser.regressions[name]
         noise, eu = regression.variants(values).noise, moments.about(np.zeros_like(moments.centre)).eu
-        by_variant = _inverse(noise)[:, :, None] * eu if noise.ndim == 2 else _precision(noise) @ eu
+        by_variant = _inverse(noise)[:, :, None] * eu if noise.ndim == 2 else whitened(noise).precision @ eu
         _add_coefficients(structure, regression, by_variant, gradient)
     for outcomes in statistics.loglinear:
         _add_coefficients(structure, outcomes.predictor, outcomes.slopes(values)[0], gradient)
@@ -67,7 +67,7 @@ def _gradient(maximiser: Maximiser, values: Values, statistics: Statistics) -> d
             dim = structure.nodes[slot.node].dim
             scatter, counts = with_prior(slot, dim, *maximiser.pooled(slots, scatters, statistics))
             if slot.form == "full":
-                precision = _precision(value.reshape(-1, dim, dim)).reshape(value.shape)
+                precision = whitened(value.reshape(-1, dim, dim)).precision.reshape(value.shape)
                 gradient[tie] = precision @ (scatter - counts * value) @ precision / 2
             else:
                 gradient[tie] = (scatter * _inverse(value) - counts) / 2 * (dim if slot.form == "spherical" else 1)
@@ -95,9 +95,3 @@ def _add_coefficients(
 
 def _inverse(variances: Array) -> Array:
     return np.divide(1, variances, out=np.zeros(np.shape(variances)), where=variances > 0)
-
-
-def _precision(covariances: Array) -> Array:
-    factored = whitened(covariances)
-    whitener = factored.whitener * ~factored.exact[:, :, None]
-    return transposed(whitener) @ whitener

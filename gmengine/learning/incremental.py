@@ -1,7 +1,5 @@
 """Incremental EM (Neal and Hinton): an M step after each block's E step, on every block's latest statistics."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from gmengine.data.evidence import Evidence
@@ -15,15 +13,13 @@ from gmengine.learning.maximise import Maximiser
 
 def blocks_of(evidence: Evidence, count: int) -> list[Evidence]:
     """Independent rows are dealt out in turn; otherwise whole sequences are."""
-    temporal = evidence.structure.temporal
-    units = evidence if temporal else replace(evidence, starts=np.arange(evidence.rows + 1))
-    if units.sequences < count:
+    temporal, units = evidence.structure.temporal, evidence.units().sequences
+    if units < count:
         raise Error(
             f"blocks={count} needs as many independent {'sequences' if temporal else 'rows'}, and the data have "
-            f"{units.sequences}. Use fewer blocks, or gm.OnlineFit for one long sequence."
+            f"{units}. Use fewer blocks, or gm.OnlineFit for one long sequence."
         )
-    blocks = [units.sequences_at(np.arange(first, units.sequences, count)) for first in range(count)]
-    return blocks if temporal else [replace(block, starts=np.array([0, block.rows])) for block in blocks]
+    return [evidence.units_at(np.arange(first, units, count)) for first in range(count)]
 
 
 class IncrementalClimb(Climb):

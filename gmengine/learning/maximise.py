@@ -39,9 +39,7 @@ class Maximiser:
     def coordinates(self, entries: Mapping[str, Mask]) -> Coordinates:
         return Coordinates(self.structure, entries, self.spreads, self.floors)
 
-    def step(
-        self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask], with_past: bool = True
-    ) -> Values:
+    def step(self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask]) -> Values:
         """New values that raise the expected log-likelihood. The `pinned` entries are left for the caller."""
         movable = {tie: self.structure.slots[tie].free & ~mask for tie, mask in pinned.items()}
         new: Values = self.coefficients(values, statistics, movable)
@@ -57,7 +55,7 @@ class Maximiser:
         new = maximise_loglinear(
             self.structure, statistics.loglinear, self.structure.with_ties(new, updates), _NEWTON_STEPS
         )
-        return self._with_past(values, new, statistics, movable) if statistics.pasts and with_past else new
+        return self._with_past(values, new, statistics, movable) if statistics.pasts else new
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
         problems = [

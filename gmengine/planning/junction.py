@@ -9,8 +9,6 @@ from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
-import networkx as nx
-
 from gmengine.graph.nodes import Ref
 
 Scope = Sequence[Ref]
@@ -66,15 +64,6 @@ class JunctionTree:
         """The first clique that holds all of a scope."""
         wanted = set(scope)
         return next(number for number, clique in enumerate(self.cliques) if wanted.issubset(clique.variables))
-
-
-def moral_graph(scopes: Iterable[Scope]) -> nx.Graph:
-    """Variables are joined where they share a potential."""
-    graph = nx.Graph()
-    for scope in scopes:
-        graph.add_nodes_from(scope)
-        graph.add_edges_from((first, second) for i, first in enumerate(scope) for second in scope[:i])
-    return graph
 
 
 def junction_tree(

@@ -93,8 +93,8 @@ class Sweep:
     def distribute(self, smooth: bool, weights: Array | None) -> bool:
         """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow."""
         zero, one = (0.0, 1.0) if self.scaled else (-np.inf, 0.0)
-        self._adjoints = memory.zeros(self.layout.adjoint_count)
-        self._adjoints += zero
+        self._adjoints = memory.empty(self.layout.adjoint_count)
+        self._adjoints.fill(zero)
         self._backward = np.full((len(self.layout.starts) - 1, self.layout.program.message_size), one)
         return sweeps.distribute(
             self.semiring, *self._arguments(), self._normaliser, self.layout.replayed, smooth,

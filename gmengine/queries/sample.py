@@ -5,7 +5,6 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from gmengine.arrays import Array, consecutive
 from gmengine.data.entries import to_labels
@@ -18,8 +17,6 @@ from gmengine.inference.sampler import Sampler
 from gmengine.nonlinear.lowering import lower
 from gmengine.planning.cost import require_size
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
-
-Sample = dict[str, NDArray[Any]]
 
 
 def sample(
