@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from gmengine import memory
-from gmengine.arrays import Array, Ints
-from gmengine.data.evidence import Column
+from gmengine.arrays import Array, Ints, consecutive
+from gmengine.data.evidence import Column, Evidence
 from gmengine.errors import DataError, listing
 from gmengine.graph.nodes import Node
 
@@ -84,6 +84,17 @@ def to_labels(node: Node, states: Ints) -> NDArray[Any]:
     if len(kinds) == 1 and kinds <= {int, float, bool}:
         return np.array(node.labels)[states]
     return np.fromiter(node.labels, object)[states]
+
+
+def as_data(evidence: Evidence) -> list[dict[str, Any]]:
+    """In a form that `fit` takes."""
+    nodes = evidence.structure.nodes
+    arrays = {
+        name: np.ma.masked_array(to_labels(nodes[name], own.values) if nodes[name].discrete else own.values, own.mask())
+        for name, own in evidence.seen.items()
+    }
+    spans = consecutive(evidence.lengths.tolist()) if evidence.structure.temporal else [slice(None)]
+    return [{name: own[span] for name, own in arrays.items()} for span in spans]
 
 
 def _numbers(node: Node, entries: NDArray[Any], locate: Locate) -> Array:

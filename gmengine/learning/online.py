@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.data.entries import to_labels
+from gmengine.data.entries import as_data
 from gmengine.data.evidence import Column, Evidence
 from gmengine.data.reading import read_evidence
 from gmengine.errors import Error, FitWarning
@@ -94,7 +94,7 @@ class OnlineFit:
                 request = self._stream.request
                 self.graph = fit(
                     self.graph,
-                    [_as_data(own) for own in sequences],
+                    [data for own in sequences for data in as_data(own)],
                     max_iter=10,
                     method=request.method,
                     seed=request.seed,
@@ -133,11 +133,3 @@ def _joined(parts: list[Evidence]) -> Evidence:
     names = dict.fromkeys(name for part in parts for name in part.seen)
     seen = {name: Column.joined([part.column(Ref(name)) for part in parts]) for name in names}
     return Evidence(parts[0].structure, np.array([0, sum(part.rows for part in parts)]), seen)
-
-
-def _as_data(evidence: Evidence) -> dict[str, Any]:
-    nodes = evidence.structure.nodes
-    return {
-        name: np.ma.masked_array(to_labels(nodes[name], own.values) if nodes[name].discrete else own.values, own.mask())
-        for name, own in evidence.seen.items()
-    }

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gmengine.arrays import Mask
+from gmengine.data.entries import as_data
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
 from gmengine.data.weights import Moments
@@ -20,7 +21,7 @@ from gmengine.learning.result import Fit
 from gmengine.planning.request import Request
 from gmengine.selection.comparison import Comparison, Entry, checked_criterion
 from gmengine.selection.folds import Fold, folds_of
-from gmengine.selection.parts import as_data, modelled_entries, only
+from gmengine.selection.parts import modelled_entries, only
 from gmengine.selection.scoring import request_from, require_same_entries, score_of, through_last, without_density
 
 _MOST_MODELS = 1000

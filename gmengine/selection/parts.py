@@ -1,12 +1,10 @@
 """Some of the rows or sequences of data that have been read."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Ints, Mask, consecutive
-from gmengine.data.entries import to_labels
+from gmengine.arrays import Ints, Mask
 from gmengine.data.evidence import Evidence
 
 
@@ -25,17 +23,6 @@ def only(evidence: Evidence, kept: Mask) -> Evidence:
     """The kept rows, still in their sequences. Where rows depend on one another, they must be the first of each."""
     lengths = np.bincount(evidence.sequence_of[kept])
     return replace(rows_at(evidence, np.flatnonzero(kept)), starts=np.append(0, np.cumsum(lengths[lengths > 0])))
-
-
-def as_data(evidence: Evidence) -> list[dict[str, Any]]:
-    """In a form that `fit` takes."""
-    nodes = evidence.structure.nodes
-    arrays = {
-        name: np.ma.masked_array(to_labels(nodes[name], own.values) if nodes[name].discrete else own.values, own.mask())
-        for name, own in evidence.seen.items()
-    }
-    spans = consecutive(evidence.lengths.tolist()) if evidence.structure.temporal else [slice(None)]
-    return [{name: own[span] for name, own in arrays.items()} for span in spans]
 
 
 def modelled_entries(evidence: Evidence) -> Ints:
