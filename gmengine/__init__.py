@@ -1,40 +1,43 @@
-"""Declare a graphical model; one engine derives its inference and learning."""
+"""Declare a graphical model; one engine derives its inference and learning.
+
+Each name is imported when it is first used, so that importing the package costs next to nothing.
+"""
 
 from importlib import import_module
-from types import ModuleType
+from typing import TYPE_CHECKING, Any
 
-from gmengine import errors, priors, templates, wta
-from gmengine.data.frames import to_frame
-from gmengine.data.weights import Moments
-from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
-from gmengine.graph.graph import Graph
-from gmengine.graph.nodes import Node
-from gmengine.graph.params import Param, diag
-from gmengine.io import load, read_table, save
-from gmengine.learning.fit import fit
-from gmengine.learning.online import OnlineFit
-from gmengine.learning.result import Fit, Progress
-from gmengine.networkx_view import to_networkx
-from gmengine.planning.request import Tuning
-from gmengine.queries.decode import decode
-from gmengine.queries.forecast import forecast
-from gmengine.queries.infer import infer, log_likelihood
-from gmengine.queries.posterior import NodePosterior, Posterior
-from gmengine.queries.sample import sample
-from gmengine.queries.stream import Filter
-from gmengine.selection.anomalies import Anomalies, anomaly_scores
-from gmengine.selection.classifier import Classifier
-from gmengine.selection.compare import compare
-from gmengine.selection.comparison import Comparison
-from gmengine.selection.rotation import rotate
-from gmengine.views import notebook as _notebook  # noqa: F401  (it registers the renderers)
-from gmengine.views import plot
-from gmengine.views.difference import Difference, difference
-from gmengine.views.draw import draw
-from gmengine.views.explain import Explanation, explain
-from gmengine.views.family import FamilyMap, family
-from gmengine.views.picture import Picture
-from gmengine.views.report import report
+if TYPE_CHECKING:
+    from gmengine import priors, templates, wta
+    from gmengine.data.frames import to_frame
+    from gmengine.data.weights import Moments
+    from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
+    from gmengine.graph.graph import Graph
+    from gmengine.graph.nodes import Node
+    from gmengine.graph.params import Param, diag
+    from gmengine.io import load, read_table, save
+    from gmengine.learning.fit import fit
+    from gmengine.learning.online import OnlineFit
+    from gmengine.learning.result import Fit, Progress
+    from gmengine.networkx_view import to_networkx
+    from gmengine.planning.request import Tuning
+    from gmengine.queries.decode import decode
+    from gmengine.queries.forecast import forecast
+    from gmengine.queries.infer import infer, log_likelihood
+    from gmengine.queries.posterior import NodePosterior, Posterior
+    from gmengine.queries.sample import sample
+    from gmengine.queries.stream import Filter
+    from gmengine.selection.anomalies import Anomalies, anomaly_scores
+    from gmengine.selection.classifier import Classifier
+    from gmengine.selection.compare import compare
+    from gmengine.selection.comparison import Comparison
+    from gmengine.selection.rotation import rotate
+    from gmengine.views import plot
+    from gmengine.views.difference import Difference, difference
+    from gmengine.views.draw import draw
+    from gmengine.views.explain import Explanation, explain
+    from gmengine.views.family import FamilyMap, family
+    from gmengine.views.picture import Picture
+    from gmengine.views.report import report
 
 __all__ = [
     "Anomalies",
@@ -86,8 +89,65 @@ __all__ = [
     "wta",
 ]
 
+_MODULES = {
+    "errors": "errors",
+    "plot": "views.plot",
+    "priors": "priors",
+    "sklearn": "sklearn",
+    "templates": "templates",
+    "wta": "wta",
+    "parts": "parts",
+    "spectral": "spectral",
+}
+_HOMES = {
+    "blocks.sources": ("Blocks",),
+    "data.frames": ("to_frame",),
+    "data.weights": ("Moments",),
+    "errors": ("DataError", "Error", "FitWarning", "GraphError", "TooLargeError"),
+    "graph.graph": ("Graph",),
+    "graph.nodes": ("Node",),
+    "graph.params": ("Param", "diag"),
+    "io": ("load", "read_table", "save"),
+    "learning.fit": ("fit",),
+    "learning.online": ("OnlineFit",),
+    "learning.result": ("Fit", "Progress"),
+    "networkx_view": ("to_networkx",),
+    "planning.request": ("Tuning",),
+    "queries.decode": ("decode",),
+    "queries.forecast": ("forecast",),
+    "queries.infer": ("infer", "log_likelihood"),
+    "queries.paths": ("sample_posterior",),
+    "queries.posterior": ("NodePosterior", "Posterior"),
+    "queries.sample": ("sample",),
+    "queries.stream": ("Filter",),
+    "selection.anomalies": ("Anomalies", "anomaly_scores"),
+    "selection.autoencoder": ("autoencoder", "Autoencoder"),
+    "selection.classifier": ("Classifier",),
+    "selection.compare": ("compare",),
+    "selection.comparison": ("Comparison",),
+    "selection.crf": ("CRF",),
+    "selection.rotation": ("rotate",),
+    "templates.grids": ("grid_table",),
+    "threads": ("set_threads", "get_threads"),
+    "views.difference": ("Difference", "difference"),
+    "views.draw": ("draw",),
+    "views.explain": ("Explanation", "explain"),
+    "views.family": ("FamilyMap", "family"),
+    "views.picture": ("Picture",),
+    "views.report": ("report",),
+}
 
-def __getattr__(name: str) -> ModuleType:
-    if name == "sklearn":  # on first use, since scikit-learn is optional
-        return import_module("gmengine.sklearn")
-    raise AttributeError(f"module 'gmengine' has no attribute {name!r}. {errors.suggestion(name, __all__)}")
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        globals()[name] = import_module(f"gmengine.{_MODULES[name]}")
+    elif home := next((home for home, names in _HOMES.items() if name in names), None):
+        globals()[name] = getattr(import_module(f"gmengine.{home}"), name)
+    else:
+        hint = import_module("gmengine.errors").suggestion(name, __all__)
+        raise AttributeError(f"module 'gmengine' has no attribute {name!r}. {hint}")
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

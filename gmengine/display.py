@@ -1,10 +1,8 @@
-"""Lets graphs and results show themselves without importing the views, which register their renderers here."""
+"""Lets graphs and results show themselves without depending on the views, which are loaded on first use."""
 
-from collections.abc import Callable
+from importlib import import_module
 from typing import Any
-
-RENDERERS: dict[str, Callable[..., Any]] = {}
 
 
 def render(name: str, *arguments: Any, **options: Any) -> Any:
-    return RENDERERS[name](*arguments, **options)
+    return import_module("gmengine.views.notebook").RENDERERS[name](*arguments, **options)

@@ -1,6 +1,5 @@
-"""How graphs, fits and posteriors show themselves in a notebook. Importing this registers the renderers."""
+"""How graphs, fits and posteriors show themselves in a notebook."""
 
-from gmengine.display import RENDERERS
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph
 from gmengine.learning.result import Fit
@@ -38,4 +37,4 @@ def posterior_html(posterior: Posterior) -> str:
     return heading + table(["", *frame.columns], frame.itertuples()) + "<p>to_frame() has every row and node.</p>"
 
 
-RENDERERS.update(graph=graph_svg, fit=fit_html, posterior=posterior_html, report=report)
+RENDERERS = {"graph": graph_svg, "fit": fit_html, "posterior": posterior_html, "report": report}

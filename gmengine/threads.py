@@ -1,0 +1,115 @@
+"""The threads that share the work on large data.
+
+Work is cut into pieces by its size alone and their results are added in order, so the number of threads does not
+change a result. While they run, BLAS is held to one thread, so that the two do not fight for the cores.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import copy_context
+from functools import cache
+from numbers import Integral
+from typing import Any, TypeVar
+
+from gmengine.errors import Error
+
+Item, Result = TypeVar("Item"), TypeVar("Result")
+
+MOST_THREADS = 1024
+_VARIABLE = "GMENGINE_THREADS"
+
+_chosen: int | None = None
+_inside = threading.local()
+_lock = threading.Lock()
+_blas_holders, _blas_limit = 0, None
+
+
+def set_threads(count: int | None) -> None:
+    """Use this many threads from now on. None restores the default: GMENGINE_THREADS, or else one for each core."""
+    global _chosen
+    _chosen = None if count is None else _checked(count, "The number of threads")
+
+
+def get_threads() -> int:
+    """How many threads are in use."""
+    if _chosen is not None:
+        return _chosen
+    if text := os.environ.get(_VARIABLE, "").strip():
+        return _checked(int(text) if text.isdecimal() else text, _VARIABLE)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`work` on each item, with the results in order. The first item to fail raises. Nested calls use no more threads."""
+    items = list(items)
+    count = 1 if len(items) < 2 or getattr(_inside, "busy", False) else min(get_threads(), len(items))
+    if count == 1:
+        return [work(item) for item in items]
+    results: list[Any] = [None] * len(items)
+    failures: dict[int, BaseException] = {}
+    waiting = iter(range(len(items)))
+
+    def take_turns() -> None:
+        _inside.busy = True
+        try:
+            while not failures and (number := next(waiting, None)) is not None:
+                try:
+                    results[number] = work(items[number])
+                except BaseException as failure:
+                    failures[-1 if isinstance(failure, KeyboardInterrupt) else number] = failure
+        finally:
+            _inside.busy = False
+
+    with one_blas_thread():
+        pool = _pool(os.getpid())
+        others = [pool.submit(copy_context().run, take_turns) for _ in range(count - 1)]
+        try:
+            take_turns()
+        finally:
+            for other in others:
+                if not other.cancel():
+                    other.result()
+    if failures:
+        raise failures[min(failures)]
+    return results
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """An idle BLAS thread spins for a while after each call, on a core that the kernels could use."""
+    global _blas_holders, _blas_limit
+    with _lock:
+        if not _blas_holders:
+            _blas_limit = [(library, library.get_num_threads()) for library in _blas()]
+            for library in _blas():
+                library.set_num_threads(1)
+        _blas_holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _blas_holders -= 1
+            for library, count in () if _blas_holders else _blas_limit or ():
+                library.set_num_threads(count)
+
+
+@cache
+def _blas() -> list[Any]:
+    from threadpoolctl import ThreadpoolController
+
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each process, since a fork does not copy threads. They are started only as they are needed."""
+    return ThreadPoolExecutor(MOST_THREADS, "gmengine")
+
+
+def _checked(count: Any, what: str) -> int:
+    if isinstance(count, bool) or not isinstance(count, Integral) or not 1 <= int(count) <= MOST_THREADS:
+        raise Error(f"{what} must be a whole number from 1 to {MOST_THREADS:,}, not {count!r}.")
+    return int(count)
