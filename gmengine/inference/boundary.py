@@ -33,6 +33,14 @@ class GaussianPiece:
 Piece = DiscretePiece | GaussianPiece
 
 
+@dataclass(frozen=True)
+class Later:
+    """What all the rows after a block say of its last interface. Unlike a piece, it holds only under one plan."""
+
+    log_ratios: list[Array]  # for each discrete part: (sequences, joint states) log smoothed / filtered
+    coordinates: dict[int, Message]  # by continuous part: the smoothed coordinates of the filtered belief
+
+
 def as_incoming(evidence: Evidence, refs: Sequence[Ref]) -> list[Ref]:
     return [ref if evidence.structure.nodes[ref.name].per_sequence else ref.earlier() for ref in refs]
 

@@ -105,7 +105,7 @@ class GaussianRun:
                     potentials.append((factor.layout.evidence(), (Ref(name),)))
                 flat.update(factor.layout.flat_cases)
             propagation = Propagation(engine.tree, cases, potentials, log_scale, self.variants, flat)
-            if engine.part.interface and not engine.part.switching:  # a switching part is swept with its switches
+            if engine.part.is_chain:
                 propagation.sweep(self.first_message(), self.keep)
         except NoDensity as failure:
             raise self.no_density(int(cases.rows_of(np.array(failure.case)))) from None

@@ -65,16 +65,16 @@ class DiscreteEngine:
                 table[(np.arange(table.shape[1]) != labels.values[:, None]) & ~labels.incomplete[:, None]] = -np.inf
         return sweep
 
-    def run(self, values: Values, goal: Goal, add_densities: AddDensities) -> Sweep:
+    def run(self, values: Values, goal: Goal, add_densities: AddDensities, later: Array | None = None) -> Sweep:
         """Scaled probabilities are tried first. Where an underflow could matter, all is done again in logarithms."""
         sweep = self.filled(values, SCALED, add_densities)
-        if not self._complete(sweep, goal):
+        if not self._complete(sweep, goal, later):
             del sweep
             sweep = self.filled(values, LOGS, add_densities)
-            self._complete(sweep, goal)
+            self._complete(sweep, goal, later)
         return sweep
 
-    def _complete(self, sweep: Sweep, goal: Goal) -> bool:
+    def _complete(self, sweep: Sweep, goal: Goal, later: Array | None) -> bool:
         if not sweep.collect():
             return False
         sound = self.filter_is_sound(sweep)
@@ -85,7 +85,7 @@ class DiscreteEngine:
         weights = None
         if goal is Goal.STATISTICS:
             weights = np.ones(self.evidence.rows) if self.evidence.weights is None else self.evidence.weights
-        return sweep.distribute(goal is not Goal.FILTER, weights)
+        return sweep.distribute(goal is not Goal.FILTER, weights, later)
 
     def filter_is_sound(self, sweep: Sweep) -> bool:
         """Otherwise only the backward pass can vouch for the scaled results, and only for the smoothed ones."""

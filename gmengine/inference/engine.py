@@ -11,11 +11,12 @@ from gmengine.families.cases import configuration_within
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
-from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece
+from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Later, Piece
 from gmengine.inference.collapse import CollapseEngine
 from gmengine.inference.continuous import GaussianRun, continuous_engine
 from gmengine.inference.discrete import DiscreteEngine
 from gmengine.inference.first_rows import best_with_past_summed
+from gmengine.inference.gaussian_tree import Propagation
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.contractions import BEST
@@ -47,6 +48,11 @@ class Engine(Solver):
 
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> "Run":
         return Run(self, values, goal).require_possible()
+
+    def before(self, values: Values, later: Later | None) -> "Run":
+        """These rows' share of the statistics, given the message from the rows that follow them."""
+        assert not self.collapsed
+        return Run(self, values, Goal.STATISTICS, later=later).require_possible()
 
     def heated(self, values: Values, heat: float) -> "Run":
         """For annealing: the continuous nodes' say in the discrete ones is divided by `heat`."""
@@ -99,11 +105,19 @@ class Densities:
 class Run(Solution):
     """One pass of inference, taken as far as its goal needs."""
 
-    def __init__(self, engine: Engine, values: Values, goal: Goal, heat: float = 1.0) -> None:
+    def __init__(
+        self, engine: Engine, values: Values, goal: Goal, heat: float = 1.0, later: Later | None = None
+    ) -> None:
         self.engine, self.plan, self.values, self.goal = engine, engine.plan, values, goal
         densities = Densities(engine, values, goal not in (Goal.LIKELIHOOD, Goal.PREDICTION), heat)
         self.continuous = densities.runs
-        self.sweeps = [part.run(values, goal, densities.add) for part in engine.discrete]
+        self.sweeps = [
+            part.run(values, goal, densities.add, later.log_ratios[number] if later else None)
+            for number, part in enumerate(engine.discrete)
+        ]
+        if later:
+            for number, chain in self._chains().items():
+                chain.later = later.coordinates[number]
         self.collapsed = [own.run(values, goal, densities.add, densities.of(own.chain)) for own in engine.collapsed]
         self.row_terms = np.zeros(engine.evidence.rows)
         densities.add((), self.row_terms[:, None])
@@ -155,14 +169,20 @@ class Run(Solution):
         pieces = [piece for result in self.collapsed for piece in result.last]
         for part, sweep in zip(self.engine.discrete, self.sweeps, strict=True):
             pieces += [DiscretePiece(part.part.interface, sweep.last_messages())] if part.part.interface else []
-        for run in self.continuous:
-            if (
-                isinstance(run, GaussianRun)
-                and run.engine.part.interface
-                and (own := next(run.propagations()).filtered)
-            ):
-                pieces.append(GaussianPiece(run.engine.part.interface, run.engine.part.boundary, own.last))
+        for chain in self._chains().values():
+            assert chain.filtered is not None
+            pieces.append(GaussianPiece(chain.tree.part.interface, chain.tree.part.boundary, chain.filtered.last))
         return pieces
+
+    def earlier(self) -> Later:
+        """The message to the rows before these. The goal must have been to smooth, or the statistics."""
+        coordinates = {number: chain.to_earlier_rows() for number, chain in self._chains().items()}
+        return Later([sweep.earlier_messages() for sweep in self.sweeps], coordinates)
+
+    def _chains(self) -> dict[int, Propagation]:
+        """By their place, the Gaussian parts that are swept along time on their own."""
+        runs = {number: run for number, run in enumerate(self.continuous) if isinstance(run, GaussianRun)}
+        return {number: next(run.propagations()) for number, run in runs.items() if run.engine.part.is_chain}
 
     def probabilities(self, name: str) -> Array:
         return self._table((name,))

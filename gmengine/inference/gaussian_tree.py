@@ -34,6 +34,8 @@ class Propagation:
         self.tree, self.cases = tree, cases
         self.log_scale = log_scale  # log p(the case's evidence | its configuration, the rows before it)
         self.filtered: Filtered | None = None
+        self.later: Message | None = None  # from the rows that follow these, if any
+        self._earlier: Message
         self._conditionals: list[Conditional] = []
         self._beliefs: dict[int, Belief] = {}
         remainder = self._collect(potentials, variants)
@@ -95,6 +97,11 @@ class Propagation:
         """Say that every family will be asked, so that the sweep runs only once."""
         self._distribute_root(True, smooth)
 
+    def to_earlier_rows(self) -> Message:
+        """The smoothed coordinates of the belief that the sweep started from."""
+        self.prepare_all(smooth=True)
+        return self._earlier
+
     def _distribute_root(self, with_previous: bool, smooth: bool) -> None:
         root = len(self.tree.cliques) - 1
         known = self._beliefs.get(root)
@@ -108,4 +115,6 @@ class Propagation:
             with_flat = self.undetermined > 0 or (
                 self.tree.has_flat and (not smooth or bool(self.filtered.first.flat.any()))
             )
-            self._beliefs[root] = gaussian_chain.distribute(self.filtered, smooth, with_previous, with_flat)
+            self._beliefs[root], self._earlier = gaussian_chain.distribute(
+                self.filtered, smooth, with_previous, with_flat, self.later
+            )

@@ -38,6 +38,11 @@ class ContinuousPart(Part):
     boundary: tuple[Ref, ...]  # the hidden discrete variables that it depends on
     switching: bool = False  # it has an interface, and a boundary that changes from row to row
 
+    @property
+    def is_chain(self) -> bool:
+        """Whether it is swept along time on its own. A switching part is swept with its switches."""
+        return bool(self.interface) and not self.switching
+
 
 @dataclass(frozen=True, eq=False)
 class DiscretePart(Part):

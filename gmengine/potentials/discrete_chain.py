@@ -90,12 +90,17 @@ class Sweep:
         self.log_evidence += np.log(self._normaliser) if self.scaled else self._normaliser
         return True
 
-    def distribute(self, smooth: bool, weights: Array | None) -> bool:
-        """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow."""
+    def distribute(self, smooth: bool, weights: Array | None, later: Array | None = None) -> bool:
+        """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow.
+
+        `later` is the message from after each sequence, as logarithms.
+        """
         zero, one = (0.0, 1.0) if self.scaled else (-np.inf, 0.0)
         self._adjoints = memory.empty(self.layout.adjoint_count)
         self._adjoints.fill(zero)
         self._backward = np.full((len(self.layout.starts) - 1, self.layout.program.message_size), one)
+        if later is not None:
+            self._backward[:] = np.exp(np.minimum(later, 700.0)) if self.scaled else later
         return sweeps.distribute(
             self.semiring, *self._arguments(), self._normaliser, self.layout.replayed, smooth,
             np.zeros(0) if weights is None else weights, self._backward, self._adjoints,
@@ -109,6 +114,10 @@ class Sweep:
     def first_posterior(self) -> Array:
         """The posterior of the interface before each sequence."""
         return self._posterior(self._table(INCOMING, len(self._backward)), self._backward)
+
+    def earlier_messages(self) -> Array:
+        """The message to the rows before each sequence, as logarithms."""
+        return log(self._backward) if self.scaled else self._backward
 
     def last_messages(self) -> Array:
         """The filtered interface after each sequence, as logarithms."""

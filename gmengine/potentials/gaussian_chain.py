@@ -76,12 +76,19 @@ def collect(steps: Steps, starts: Ints, first: Message, log_scale: Array, keep: 
     return Filtered(starts, first, last, fresh, determined, step, records, record_flat, means)
 
 
-def distribute(filtered: Filtered, smooth: bool, with_previous: bool, with_flat: bool) -> Belief:
-    """Each row's belief in its new interface entries and, `with_previous`, the whole interface before it."""
+def distribute(
+    filtered: Filtered, smooth: bool, with_previous: bool, with_flat: bool, later: Message | None
+) -> tuple[Belief, Message]:
+    """Each row's belief in its new interface entries and, `with_previous`, the whole interface before it.
+
+    `later` is the posterior of the coordinates after each sequence. That of those before it is returned.
+    """
     rows, carried, fresh = len(filtered.step), filtered.first.mean.shape[1], filtered.fresh
     size, sequences = fresh + carried * with_previous, len(filtered.starts) - 1
-    after = Message(
-        np.zeros((sequences, carried)), np.tile(np.eye(carried), (sequences, 1, 1)), filtered.last.flat.copy()
+    after = (
+        Message(np.zeros((sequences, carried)), np.tile(np.eye(carried), (sequences, 1, 1)), filtered.last.flat.copy())
+        if later is None
+        else later.take(np.arange(sequences))
     )
     mean, label, example = memory.empty(rows, size), np.empty(rows, np.int64), np.empty(rows, np.int64)
     cov, flat_cov = memory.empty(rows, size, size), np.empty((rows * with_flat, size, size))
@@ -90,7 +97,7 @@ def distribute(filtered: Filtered, smooth: bool, with_previous: bool, with_flat:
         filtered.first.mean, filtered.first.factor, smooth, fresh, after.mean, after.factor, after.flat,
         mean, label, example, cov, flat_cov,
     )  # fmt: skip
-    return Belief(mean, cov[:count], flat_cov[:count] if with_flat else None, Groups(label, example[:count]))
+    return Belief(mean, cov[:count], flat_cov[:count] if with_flat else None, Groups(label, example[:count])), after
 
 
 def covariance_factors(covariances: Array) -> Array:
