@@ -26,6 +26,7 @@ from gmengine.learning.canonical import canonical, standardised
 from gmengine.learning.checkpoint import Checkpoint
 from gmengine.learning.checks import check_learnable, notes_on
 from gmengine.learning.compress import compressed, is_quadratic
+from gmengine.learning.conditional import Conditioning, Given
 from gmengine.learning.em import Climb
 from gmengine.learning.expansion import Expansion
 from gmengine.learning.incremental import IncrementalClimb, blocks_of
@@ -65,6 +66,7 @@ def fit(
     hard: bool = False,
     blocks: int | None = None,
     checkpoint: PathLike | None = None,
+    given: Given = None,
 ) -> Fit:
     """Learn the graph's free parameters by maximum likelihood or, where they have priors, maximum a posteriori.
 
@@ -72,32 +74,34 @@ def fit(
     an iterative approximation. `restarts` is the number of starts in all. With `accelerate=False`, each iteration is
     one step of textbook EM. `hard=True` learns from the best states alone (Viterbi training), and `blocks` makes it
     incremental. The best values so far are kept in the file `checkpoint`, and a later fit resumes from there. Ctrl-C
-    returns them, marked as not converged.
+    returns them, marked as not converged. With nodes named in `given`, the likelihood is that of the other nodes in
+    the data, conditional on those.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
     _check_options(max_iter, 0.0 if tol is None else tol, restarts, callback, blocks)
     saved = None if checkpoint is None else Checkpoint(checkpoint, graph)
     declared, graph = graph, (saved and saved.resumed()) or graph
-    given = _read(graph, data, sequence, weights)
-    check_learnable(given.structure, given.informative_weight())
-    graph, given = with_tails_chosen(graph, given, method)
-    given = prepared(given, method)
-    question = Question(given.structure, Visibility.of(given), request, learning=True)
-    expands = accelerate and max_iter and not lacks_density(question.exact_plan, given)
-    expansion = Expansion.of(given) if expands else Expansion(given.structure, given.structure)
-    evidence = replace(given, structure=expansion.structure) if expansion.nodes else given
+    read = _read(graph, data, sequence, weights)
+    check_learnable(read.structure, read.informative_weight())
+    conditioning = Conditioning.of(given, read, request, hard=hard, blocks=blocks, moments=isinstance(data, Moments))
+    graph, read = with_tails_chosen(graph, read, method)
+    read = prepared(read, method)
+    question = Question(read.structure, Visibility.of(read), request, learning=True)
+    expands = accelerate and max_iter and not conditioning and not lacks_density(question.exact_plan, read)
+    expansion = Expansion.of(read) if expands else Expansion(read.structure, read.structure)
+    evidence = replace(read, structure=expansion.structure) if expansion.nodes else read
     question = replace(question, structure=expansion.structure) if expansion.nodes else question
-    if isinstance(data, Moments) and not is_quadratic(given, question.exact_plan):
+    if isinstance(data, Moments) and not is_quadratic(read, question.exact_plan):
         raise DataError(
             "A mean and a covariance are all that a fit needs only where rows are independent and every node is "
             "Gaussian or an input. Give the rows themselves."
         )
-    if method in ("auto", "exact") and not (blocks or hard or lacks_density(question.exact_plan, given)):
-        fewer = replace(compressed(evidence, question.exact_plan), columns=given.columns)
+    if method in ("auto", "exact") and not (blocks or hard or conditioning or lacks_density(question.exact_plan, read)):
+        fewer = replace(compressed(evidence, question.exact_plan), columns=read.columns)
         lighter = replace(question, visibility=replace(question.visibility, rows=fewer.rows))
-        if fewer.rows < given.rows and not lighter.why_not_exact:
+        if fewer.rows < read.rows and not lighter.why_not_exact:
             question, evidence = lighter, fewer
-    iterations = max_iter if given.structure.ties else 0
+    iterations = max_iter if read.structure.ties else 0
 
     def work(choice: Choice) -> Fit:
         if evidence.weights is not None and not choice.by_exact_engine:
@@ -105,12 +109,12 @@ def fit(
         solver = solver_for(question, choice, evidence)
         usual = _ITERATIVE_TOLERANCE if solver.is_iterative else _TOLERANCE
         limits = Limits(iterations, usual if tol is None else tol, restarts, bool(accelerate), seed)
-        job = _Job(graph, declared, given, expansion, question, limits, callback, saved)
+        job = _Job(graph, declared, read, expansion, question, limits, callback, saved, conditioning)
         if isinstance(solver, Unmixing):
             return job.unmix(solver, choice)
-        rebuild, climb_type = Rebuilder(question, choice), Climb
+        rebuild, climb_type = Rebuilder(question, choice), conditioning.climb_type if conditioning else Climb
         if blocks:
-            climb_type = partial(IncrementalClimb, blocks=[rebuild(block) for block in blocks_of(evidence, blocks)])  # type: ignore[assignment]
+            climb_type = partial(IncrementalClimb, blocks=[rebuild(block) for block in blocks_of(evidence, blocks)])
         return job.climb(BestStates(solver, rebuild) if hard and not solver.limited else solver, choice, climb_type)
 
     result = by_first_method(question, work)[1]
@@ -140,6 +144,7 @@ class _Job:
     limits: Limits
     callback: Callable[[Progress], object] | None
     checkpoint: Checkpoint | None
+    conditioning: Conditioning | None
 
     def climb(self, solver: Solver, choice: Choice, climb_type: Callable[..., Climb]) -> Fit:
         structure, limits, last_saved = self.given.structure, self.limits, [-np.inf]
@@ -244,7 +249,7 @@ class _Job:
         graph = self._with_values(
             canonical(structure_of(self.declared), structure_of(self._with_values(values)).values(), given)
         )
-        rows = round(given.informative_weight())
+        rows = round((self.conditioning or given).informative_weight())
         how = (account.exact, account.label, account.reason)
         return Fit(
             graph,
@@ -259,6 +264,7 @@ class _Job:
             given,
             self.question.request,
             start,
+            self.conditioning.names if self.conditioning else (),
         )
 
 

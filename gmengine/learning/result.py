@@ -11,11 +11,12 @@ import numpy as np
 from gmengine.arrays import Array, Mask
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
-from gmengine.errors import Error
+from gmengine.errors import Error, TooLargeError, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal
 from gmengine.io.files import PathLike
+from gmengine.learning.conditional import Conditioning
 from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.em import Climb
 from gmengine.learning.identification import free_entries, identified, identified_by_cost
@@ -48,6 +49,7 @@ class Fit:
     _evidence: Evidence = field(repr=False)
     _request: Request = field(repr=False)
     _start: Values | None = field(repr=False)  # of the first run, where the objective has an exact gradient
+    given: tuple[str, ...] = ()  # the nodes on which the likelihood is conditional, beside the inputs
 
     def __post_init__(self) -> None:
         """Standard errors read the data later, by when the user may have changed the arrays."""
@@ -57,6 +59,7 @@ class Fit:
 
     def __repr__(self) -> str:
         facts = [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6f}"]
+        facts += [f"given {listing(self.given)}"] if self.given else []
         facts += [] if self.cost is None else [f"cost {self.cost:.6g}"]
         facts += [] if self.exact else [f"approximate ({self.method})"]
         facts.append(f"{'converged' if self.converged else 'not converged'} after {len(self.history) - 1} iterations")
@@ -74,8 +77,10 @@ class Fit:
         """Those that are learnt, less the directions that change nothing, such as a rotation of factors."""
         if self.cost is not None:
             return identified_by_cost(structure_of(self.graph), self._evidence)
-        start = self._start
-        return identified(self._evidence, None if start is None else self._maximiser(start), start or {})
+        start, maximiser = self._start or {}, None if self._start is None else self._maximiser(self._start)
+        if self._conditioning:
+            return self._conditioning.identified(maximiser, start)
+        return identified(self._evidence, maximiser, start)
 
     @property
     def aic(self) -> float | None:
@@ -108,10 +113,14 @@ class Fit:
         """The estimates with their standard errors and intervals, as a table that prints."""
         if not isinstance(level, Real) or not 0 < level < 1:
             raise Error(f"level must be between 0 and 1, not {level!r}.")
+        try:
+            count, aic, bic = self.n_parameters, self.aic, self.bic
+        except TooLargeError:
+            count = aic = bic = None
         facts = {
-            "Rows": self.n_rows, "Parameters": self.n_parameters, "Log-likelihood": self.log_likelihood,
-            "Cost": self.cost, "AIC": self.aic, "BIC": self.bic, "Method": self.method,
-            "Iterations": len(self.history) - 1, "Converged": self.converged,
+            "Rows": self.n_rows, "Parameters": count, "Log-likelihood": self.log_likelihood,
+            "Cost": self.cost, "AIC": aic, "BIC": bic, "Method": self.method,
+            "Iterations": len(self.history) - 1, "Converged": self.converged, "Given": ", ".join(self.given) or None,
         }  # fmt: skip
         structure, notes = structure_of(self.graph), [*self.warnings, *[self.reason] * (not self.exact)]
         try:
@@ -120,6 +129,10 @@ class Fit:
             return summarise(structure, facts, None, {}, level, [*notes, str(error)])
         marks = {"not identified": own.unidentified, "on a boundary": own.on_boundary}
         return summarise(structure, facts, own.errors, marks, level, notes)
+
+    @property
+    def _conditioning(self) -> Conditioning | None:
+        return Conditioning(self.given, self._evidence, self._request) if self.given else None
 
     def _maximiser(self, values: Values) -> Maximiser:
         structure = self._evidence.structure
@@ -149,7 +162,8 @@ class Fit:
         solver, maximiser = solver_for(question, question.choice(), evidence), self._maximiser(values)
         entries = {tie: slots[0].free for tie, slots in structure.ties.items()}
         coordinates: Coordinates = maximiser.coordinates(entries)
-        climb = None if isinstance(solver, Unmixing) else Climb(solver, maximiser, values, False)
+        climb_type = self._conditioning.climb_type if self._conditioning else Climb
+        climb = None if isinstance(solver, Unmixing) else climb_type(solver, maximiser, values, False)
 
         def gradient(vector: Array) -> Array:
             own = coordinates.decode(vector, values)
