@@ -1,18 +1,21 @@
 """Parameters as the user writes them, and their checked form."""
 
+import math
+import sys
 from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
 
 from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
-from gmengine.errors import GraphError
+from gmengine.errors import GraphError, TooLargeError
 from gmengine.graph.priors import Prior, checked_prior
 
 Role = Literal["linear", "covariance", "probabilities", "rate"]
 
 FORM_AXES = {"spherical": 0, "diag": 1, "full": 2}  # the trailing axes that hold a covariance of each form
 
+MAX_PARAMETER_ENTRIES = 200_000_000
 _ROUNDING_PER_STATE = 0.005  # a table written with two decimals
 _MOST_ROUNDING = 0.02
 
@@ -22,7 +25,7 @@ class Param:
 
     It is learnt from `start`, or from a start that `fit` chooses. Entries outside the boolean mask `free` keep their
     start. `form` is a covariance's form ("full", "diag" or "spherical"): by default that of `start`, else full.
-    `prior` is one of `gm.priors`.
+    `prior` is one of `gm.priors`. The entries that a scipy sparse `start` or `free` leaves out are zero, and stay so.
     """
 
     def __init__(self, start: Any = None, *, free: Any = None, form: str | None = None, prior: Any = None) -> None:
@@ -74,8 +77,9 @@ def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared
         return Declared(role, tail, checked_value(key, role, tail, given), learnt=given is None)
     if given.form is not None:
         raise GraphError(f"{key!r} is not a covariance, so its Param takes no `form`.")
-    start, prior = checked_value(key, role, tail, given.start), checked_prior(key, role, None, tail, given.prior)
-    return Declared(role, tail, start, True, _mask(key, given, tail), tie=given, prior=prior)
+    start = checked_value(key, role, tail, _even_start(key, given) if role == "probabilities" else given.start)
+    prior = checked_prior(key, role, None, tail, given.prior)
+    return Declared(role, tail, start, True, _mask(key, given, tail, start), tie=given, prior=prior)
 
 
 def declare_covariance(key: str, dim: int, given: Any) -> Declared:
@@ -94,16 +98,16 @@ def declare_covariance(key: str, dim: int, given: Any) -> Declared:
     if param is None:
         return Declared("covariance", tail, value, False, form=form)
     prior = checked_prior(key, "covariance", form, tail, param.prior)
-    return Declared("covariance", tail, value, True, _mask(key, param, tail), form, param, prior=prior)
+    return Declared("covariance", tail, value, True, _mask(key, param, tail, value), form, param, prior=prior)
 
 
 def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Array | None:
     """A private, read-only copy of a value whose last axes are `tail`."""
     if given is None:
         return None
-    value = _with_tail(key, role, tail, numbers(key, given))
+    value = _with_tail(key, role, tail, _floats(key, given) if role == "probabilities" else numbers(key, given))
     if role == "probabilities":
-        value = _probabilities(key, value)
+        _normalise(key, value, given.tocoo() if _is_sparse(given) else value)
     elif role == "covariance" and len(tail) == 2:
         value = _semidefinite(key, value)
     elif role != "linear" and (value < 0).any():
@@ -114,15 +118,39 @@ def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Ar
 
 
 def numbers(key: str, given: Any) -> Array:
+    return _finite(key, _floats(key, given))
+
+
+def _floats(key: str, given: Any) -> Array:
+    """A new array."""
     try:
         if np.iscomplexobj(given):
             raise TypeError
-        value = np.array(given, dtype=np.float64, order="C")
+        if not _is_sparse(given):
+            return np.array(given, dtype=np.float64, order="C")
     except (TypeError, ValueError):
         raise GraphError(f"{key!r} must be a real number, a regular array of them or a Param, not {given!r}.") from None
+    return _dense(key, given, np.float64)
+
+
+def _finite(key: str, value: Array) -> Array:
     if not np.isfinite(value).all():
         raise GraphError(f"{key!r} holds NaN or infinity. Parameters must be finite.")
     return value
+
+
+def _is_sparse(given: Any) -> bool:
+    """Whoever has a sparse matrix has imported its module."""
+    return "scipy.sparse" in sys.modules and sys.modules["scipy.sparse"].issparse(given)
+
+
+def _dense(key: str, sparse: Any, dtype: type) -> Array:
+    if math.prod(sparse.shape) > MAX_PARAMETER_ENTRIES:
+        raise TooLargeError(
+            f"{key!r} has shape {sparse.shape}. A sparse matrix is held with its zeros, and that is past the limit of "
+            f"{MAX_PARAMETER_ENTRIES:,} entries. Use fewer states."
+        )
+    return np.ascontiguousarray(sparse.tocoo().astype(dtype).toarray())
 
 
 def as_matrices(value: Array, form: str | None, dim: int) -> Array:
@@ -172,10 +200,12 @@ def _with_tail(key: str, role: Role, tail: tuple[int, ...], value: Array) -> Arr
     raise GraphError(f"{key!r} has shape {value.shape}, but its shape must be (or end in) {tail}.{hint}")
 
 
-def _probabilities(key: str, value: Array) -> Array:
-    if (value < 0).any():
-        raise GraphError(f"{key!r} holds the negative value {value.min():g}, which cannot be a probability.")
-    totals = value.sum(-1, keepdims=True)
+def _normalise(key: str, value: Array, held: Any) -> None:
+    """Check a table and remove its rounding, in place. It is read twice, from `held`: itself, or its sparse form."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        totals = _finite(key, np.asarray(held.sum(-1, np.float64)).reshape(*value.shape[:-1], 1))
+    if (least := held.min()) < 0:
+        raise GraphError(f"{key!r} holds the negative value {least:g}, which cannot be a probability.")
     error = np.abs(totals - 1)
     if error.max() > min(_ROUNDING_PER_STATE * value.shape[-1], _MOST_ROUNDING) + 1e-12:
         where = tuple(int(i) for i in np.unravel_index(error.argmax(), error.shape))
@@ -183,7 +213,8 @@ def _probabilities(key: str, value: Array) -> Array:
         raise GraphError(
             f"{key!r} must sum to 1 along its last axis (its own states); it sums to {totals[where]:g}{row}."
         )
-    return np.where(error > 1e-13, value / totals, value)
+    if error.max() > 1e-13:
+        np.divide(value, totals, out=value, where=error > 1e-13)
 
 
 def _semidefinite(key: str, value: Array) -> Array:
@@ -200,14 +231,36 @@ def _semidefinite(key: str, value: Array) -> Array:
     return value
 
 
-def _mask(key: str, param: Param, tail: tuple[int, ...]) -> Mask | None:
-    if param.free is None:
-        return None
-    free = numbers(f"The mask `free` of {key}", param.free)
-    if free.ndim == 1 and free.shape == np.shape(param.start) and len(tail) and free.shape != tail and 1 in tail:
+def _even_start(key: str, param: Param) -> Any:
+    """A table with a sparse mask and no start begins with each row spread evenly over its free entries."""
+    if param.start is not None or not _is_sparse(param.free):
+        return param.start
+    free = _booleans(key, param.free)
+    if not (counts := free.sum(-1, keepdims=True)).all():
+        row = np.argwhere(counts[..., 0] == 0)[0].tolist()
+        raise GraphError(f"The mask `free` of {key!r} has no entry at {row}, so the table cannot sum to 1 there.")
+    return free / counts
+
+
+def _mask(key: str, param: Param, tail: tuple[int, ...], start: Array | None) -> Mask | None:
+    free = None if param.free is None else _booleans(key, param.free)
+    if free is not None and free.ndim == 1 and free.shape == np.shape(param.start) != tail and 1 in tail:
         free = _with_tail(key, "linear", tail, free)  # written in the same short way as the start
-    if not np.isin(free, (0, 1)).all():
+    if start is None:
+        if free is not None and not free.all():
+            raise GraphError(f"{key!r} has a mask but no start. Give Param a start that holds the fixed entries.")
+    elif _is_sparse(param.start) and start.shape == param.start.shape:
+        if free is not None and free.shape != start.shape[start.ndim - free.ndim :]:
+            raise GraphError(f"The mask `free` of {key!r} has shape {free.shape}, but its start has {start.shape}.")
+        present = _dense(key, param.start, bool)
+        return present if free is None else present & free
+    return free
+
+
+def _booleans(key: str, given: Any) -> Mask:
+    if getattr(given, "dtype", None) == np.dtype(bool):
+        return _dense(key, given, bool) if _is_sparse(given) else np.array(given)
+    free = numbers(f"The mask `free` of {key}", given)
+    if not ((free == 0) | (free == 1)).all():
         raise GraphError(f"The mask `free` of {key!r} must hold only True and False.")
-    if param.start is None and not free.all():
-        raise GraphError(f"{key!r} has a mask but no start. Give Param a start that holds the fixed entries.")
     return free.astype(bool)

@@ -9,10 +9,9 @@ import numpy as np
 from gmengine.arrays import transposed
 from gmengine.errors import GraphError, TooLargeError, listing, suggestion
 from gmengine.graph.nodes import Node, Ref
-from gmengine.graph.params import Declared
+from gmengine.graph.params import MAX_PARAMETER_ENTRIES, Declared
 from gmengine.graph.structure import Family, Opening, Slot, Structure, edge_key
 
-MAX_PARAMETER_ENTRIES = 200_000_000
 _MAX_AXES = 30
 
 

@@ -26,6 +26,11 @@ def edge_key(parent: Ref, child: str) -> str:
     return f"{parent}->{child}"
 
 
+def _unrepeated(mask: Mask) -> Mask:
+    """A broadcast array without its repeats."""
+    return mask[tuple(slice(None if stride else 1) for stride in mask.strides)]
+
+
 @dataclass(frozen=True, eq=False)
 class Slot:
     """One entry of `graph.params`."""
@@ -44,11 +49,11 @@ class Slot:
 
     @cached_property
     def learnt(self) -> bool:
-        return bool(self.free.any())
+        return bool(_unrepeated(self.free).any())
 
     @cached_property
     def wholly_learnt(self) -> bool:
-        return bool(self.free.all())
+        return bool(_unrepeated(self.free).all())
 
     @property
     def tail(self) -> tuple[int, ...]:
