@@ -1,6 +1,6 @@
-"""Sequences continued a block of rows at a time, and `Filter` on top of that."""
+"""Sequences continued a block of rows at a time."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
@@ -9,21 +9,15 @@ import numpy as np
 
 from gmengine.arrays import Ints
 from gmengine.data.evidence import Column, Evidence, History
-from gmengine.data.reading import read_evidence
 from gmengine.errors import DataError
-from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import Piece
 from gmengine.inference.solution import Answers, Goal, Solution
-from gmengine.inference.stationary import checked_values
-from gmengine.nonlinear.lowering import lower
-from gmengine.nonlinear.unmixing import prepared
 from gmengine.planning.methods import Account, Choice, Question
-from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.answers import InRows
-from gmengine.queries.posterior import Posterior
 from gmengine.queries.solvers import by_first_method, solver_for
 
 _remembered = lru_cache(maxsize=16)(Question)  # so that a stream plans once, and not for every row
@@ -105,45 +99,10 @@ def filter_row_by_row(evidence: Evidence, values: Values, request: Request) -> t
     return InRows(solutions, np.argsort(np.concatenate(places))), sum(solution.objective for solution in solutions)
 
 
-class Filter:
-    """Inference on a stream: the posterior after each new row, in constant memory."""
+def __getattr__(name: str) -> Any:
+    """`Filter` is in `filter.py`, which imports this module."""
+    if name != "Filter":
+        raise AttributeError(name)
+    from gmengine.queries.filter import Filter
 
-    def __init__(
-        self,
-        graph: Graph,
-        *,
-        method: str = "auto",
-        seed: int | None = 0,
-        memory_limit: float = DEFAULT_MEMORY_LIMIT,
-        groups: Any = None,
-        tuning: Tuning | None = None,
-    ) -> None:
-        self._structure, self._account = structure_of(graph), Account.of_exact()
-        self._stream = Stream(
-            checked_values(lower(self._structure)), Request(method, seed, memory_limit, groups, tuning)
-        )
-        self.log_likelihood: float | None = 0.0  # of all rows so far
-        self.cost: float | None = None  # of those that have no density
-        self.rows = 0
-
-    def update(self, row: Any) -> Posterior:
-        """Take one row: a dict, a vector, or a row of a frame. A row that raises an error is not taken."""
-        if hasattr(row, "to_frame") and hasattr(row, "iloc"):  # a pandas row, indexed by its columns
-            row = row.to_frame().T
-        elif not isinstance(row, Mapping) and (row is None or (np.ndim(row) == 0 and row != row)):
-            row = {}
-        evidence = read_evidence(self._structure, row, copy=True)
-        if evidence.rows != 1:
-            raise DataError(f"Filter.update takes one row, not {evidence.rows}. For many, use gm.infer(mode='filter').")
-        evidence = prepared(evidence, self._stream.request.method)
-        if not self._structure.temporal:  # each row stands alone, and may be unmixed or not
-            self._stream = Stream(self._stream.values, self._stream.request)
-            evidence = replace(evidence, source_rows=None, history=History(np.array([self.rows]), {}, {}))
-        evidence = self._stream.attach(evidence)
-        self._stream, solution, account = self._stream.step(evidence)
-        self._account = self._account if account.exact else account  # once approximate, always so
-        both = (self.log_likelihood, solution.log_likelihood)
-        self.log_likelihood = None if both[0] is None or both[1] is None else both[0] + both[1]
-        self.cost = self.cost if solution.cost is None else (self.cost or 0.0) + solution.cost
-        self.rows += 1
-        return Posterior(solution, evidence, self.log_likelihood, self._account, self.cost)
+    return Filter

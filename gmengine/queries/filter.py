@@ -1,0 +1,75 @@
+"""`Filter`: inference on rows as they arrive."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.data.evidence import History
+from gmengine.data.reading import read_evidence
+from gmengine.errors import DataError
+from gmengine.graph.graph import Graph, structure_of
+from gmengine.inference.stationary import checked_values
+from gmengine.nonlinear.lowering import lower
+from gmengine.nonlinear.unmixing import prepared
+from gmengine.planning.methods import Account
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.queries.fixed_lag import Window
+from gmengine.queries.posterior import Posterior
+from gmengine.queries.stream import Stream
+
+
+class Filter:
+    """Inference on a stream: the posterior after each new row, in constant memory.
+
+    With `lag=k` it covers the k rows before the new one too, all given the rows so far: fixed-lag smoothing.
+    """
+
+    def __init__(
+        self,
+        graph: Graph,
+        *,
+        lag: int = 0,
+        method: str = "auto",
+        seed: int | None = 0,
+        memory_limit: float = DEFAULT_MEMORY_LIMIT,
+        groups: Any = None,
+        tuning: Tuning | None = None,
+    ) -> None:
+        self._structure, self._account = structure_of(graph), Account.of_exact()
+        self._stream = Stream(
+            checked_values(lower(self._structure)), Request(method, seed, memory_limit, groups, tuning)
+        )
+        self._window = Window.of(self._structure, lag)
+        self.log_likelihood: float | None = 0.0  # of all rows so far
+        self.cost: float | None = None  # of those that have no density
+        self.rows = 0
+
+    def update(self, row: Any) -> Posterior:
+        """Take one row: a dict, a vector, or a row of a frame. A row that raises an error is not taken."""
+        if hasattr(row, "to_frame") and hasattr(row, "iloc"):  # a pandas row, indexed by its columns
+            row = row.to_frame().T
+        elif not isinstance(row, Mapping) and (row is None or (np.ndim(row) == 0 and row != row)):
+            row = {}
+        evidence = read_evidence(self._structure, row, copy=True)
+        if evidence.rows != 1:
+            raise DataError(f"Filter.update takes one row, not {evidence.rows}. For many, use gm.infer(mode='filter').")
+        evidence = prepared(evidence, self._stream.request.method)
+        if not self._structure.temporal:  # each row stands alone, and may be unmixed or not
+            self._stream = Stream(self._stream.values, self._stream.request)
+            evidence = replace(evidence, source_rows=None, history=History(np.array([self.rows]), {}, {}))
+        evidence = self._stream.attach(evidence)
+        stream, solution, account = self._stream.step(evidence)
+        shown = solution
+        if self._window.lag:
+            window = self._window.moved(self._stream, evidence)
+            evidence, shown, smoothing = window.smoothed()
+            self._window, account = window, smoothing if account.exact else account
+        self._stream = stream
+        self._account = self._account if account.exact else account  # once approximate, always so
+        both = (self.log_likelihood, solution.log_likelihood)
+        self.log_likelihood = None if both[0] is None or both[1] is None else both[0] + both[1]
+        self.cost = self.cost if solution.cost is None else (self.cost or 0.0) + solution.cost
+        self.rows += 1
+        return Posterior(shown, evidence, self.log_likelihood, self._account, self.cost)
