@@ -1,144 +1,148 @@
 """Time gmengine beside its peers, check that their answers agree, and print a Markdown table.
 
-benchmarks/timing.py states the method. The exit status is 1 if any answers disagree.
+benchmarks/timing.py states the method, and benchmarks/limits.py the machine's limits. The exit status is 1 if any
+answers disagree.
 """
 
 import argparse
-import os
-import platform
-import re
 import sys
 import warnings
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
-from importlib.metadata import PackageNotFoundError, version
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks.dynamics import dynamics_race
 from benchmarks.factorial import factorial_race
 from benchmarks.factors import factor_race
-from benchmarks.mixtures import hmm_race, mixture_race
+from benchmarks.grid import grid_race
+from benchmarks.limits import Limits, measure_limits
+from benchmarks.mixtures import hmm_race, mixture_race, sequences_race, small_race, viterbi_race
+from benchmarks.networks import network_race
+from benchmarks.report import duration, markdown, setting
 from benchmarks.smoothing import smoother_race
-from benchmarks.timing import Race, run_race
+from benchmarks.streaming import stream_race
+from benchmarks.timing import Race, Unavailable, run_race
 from benchmarks.unmixing import unmixing_race
+
+HEADINGS = [
+    *("name", "work", "gmengine", "by hand", "fastest peer", "its time", "ratio", "target", "difference"),
+    "distance from the machine's limit",
+]
 
 
 class Row(NamedTuple):
     work: str
     race: Callable[[int], Race]
-    rows: int
+    size: int
     target: int  # the least speed-up over the fastest peer
-    fewest_rows: int = 100  # under --scale: with fewer, a fit degenerates
+    least_size: int = 100  # under --scale: with less, a fit degenerates
+    unit: str = "row"
 
 
-def _hmm(states: int, rows: int, target: int) -> Row:
-    work = f"HMM EM iteration, {states} states, 4-D"
-    return Row(work, partial(hmm_race, states=states, dim=4), rows, target, 100 * states)
+def table_of_work(networks: Path) -> dict[str, Row]:
+    def hmm(work: str, race: Callable[..., Race], states: int, rows: int, target: int) -> Row:
+        return Row(f"{work}, {states} states, 4-D", partial(race, states=states, dim=4), rows, target, 100 * states)
 
+    def linear(work: str, race: Callable[..., Race], latent: int, dim: int, rows: int, target: int) -> Row:
+        return Row(f"{work}, {latent} hidden, {dim} observed", partial(race, latent=latent, dim=dim), rows, target)
 
-def _smoother(latent: int, dim: int, rows: int, missing: float, target: int) -> Row:
-    work = f"Smoother, {latent} hidden, {dim} observed" + (f", {missing:.0%} missing" if missing else "")
-    return Row(work, partial(smoother_race, latent=latent, dim=dim, missing=missing), rows, target)
+    def network(name: str, cases: int, target: int) -> Row:
+        race = partial(network_race, folder=networks, name=name)
+        return Row(f"All marginals of `{name}`, given half the leaves", race, cases, target, min(cases, 2), "case")
 
-
-ROWS = {
-    "hmm-8": _hmm(8, 100_000, target=3),
-    "hmm-64": _hmm(64, 20_000, target=3),
-    "factorial": Row(
-        "Factorial HMM exact EM iteration, 6 chains of 3 states, 6-D",
-        partial(factorial_race, chains=6, states=3, dim=6),
-        2000,
-        target=50,
-        fewest_rows=200,
-    ),
-    "mixture": Row(
-        "Mixture EM iteration, 16 components, 16-D", partial(mixture_race, states=16, dim=16), 200_000, 3, 4000
-    ),
-    "fa": Row("FA fit, 5 factors, 50-D", partial(factor_race, dim=50, latent=5), 100_000, 20),
-    "ica": Row("Classic ICA fit, 16 sources", partial(unmixing_race, dim=16), 50_000, 1, 2000),
-    "smoother": _smoother(4, 8, 100_000, 0, target=15),
-    "smoother-gaps": _smoother(4, 8, 100_000, 0.1, target=5),
-    "wide": _smoother(10, 100, 10_000, 0, target=30),
-    "wide-gaps": _smoother(10, 100, 10_000, 0.1, target=6),
-}
-HEADINGS = ["name", "work", "gmengine", "by hand", "fastest peer", "its time", "ratio", "target", "difference"]
+    gappy = "Smoother with 10% missing", partial(smoother_race, missing=0.1)
+    factorial = partial(factorial_race, chains=6, states=3, dim=6)
+    mixture = partial(mixture_race, states=16, dim=16)
+    sequences = partial(sequences_race, length=20, states=8, dim=4)
+    return {
+        "hmm-8": hmm("HMM EM iteration", hmm_race, 8, 100_000, target=8),
+        "hmm-64": hmm("HMM EM iteration", hmm_race, 64, 20_000, target=8),
+        "factorial": Row("Factorial HMM exact EM iteration, 6 chains of 3 states, 6-D", factorial, 2000, 50, 200),
+        "mixture": Row("Mixture EM iteration, 16 components, 16-D", mixture, 200_000, 8, 4000),
+        "fa": Row("FA fit, 5 factors, 50-D", partial(factor_race, dim=50, latent=5), 100_000, 80),
+        "ica": Row("Classic ICA fit, 16 sources", partial(unmixing_race, dim=16), 50_000, 1, 2000),
+        "smoother": linear("Smoother", smoother_race, 4, 8, 100_000, target=40),
+        "smoother-gaps": linear(*gappy, 4, 8, 100_000, target=15),
+        "wide": linear("Smoother", smoother_race, 10, 100, 10_000, target=150),
+        "wide-gaps": linear(*gappy, 10, 100, 10_000, target=25),
+        "lds": linear("LDS EM iteration", dynamics_race, 4, 8, 100_000, target=20),
+        "viterbi-8": hmm("Viterbi", viterbi_race, 8, 100_000, target=3),
+        "viterbi-64": hmm("Viterbi", viterbi_race, 64, 20_000, target=3),
+        "sequences": Row("HMM EM iteration, 8 states, 4-D, 20 rows a sequence", sequences, 10_000, 8, 100, "sequence"),
+        "pigs": network("pigs", 1, target=2),
+        "alarm": network("alarm", 1000, target=100),
+        "small": hmm("HMM EM iteration", small_race, 3, 300, target=1),
+        "filter": linear("One `Filter.update` of a stream", stream_race, 4, 8, 1000, target=1),
+        "grid": Row("HMM posterior, a grid of 50 × 50 states, 2-D", partial(grid_race, side=50), 1000, 20, 10),
+    }
 
 
 def main() -> int:
+    names = ", ".join(table_of_work(Path()))
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("names", nargs="*", metavar="ROW", help=f"{', '.join(ROWS)}; all unless given")
-    parser.add_argument("--repeats", type=int, default=3, help="keep the best of this many timings (default 3)")
+    parser.add_argument("names", nargs="*", metavar="ROW", help=f"{names}; all unless given")
+    parser.add_argument("--repeats", type=int, default=3, help="keep the best of at least this many times (default 3)")
     parser.add_argument("--scale", type=float, default=1, help="multiply the rows of data by this, for a quick trial")
+    parser.add_argument(
+        "--networks",
+        type=Path,
+        default=Path("../shared/data/networks"),
+        metavar="FOLDER",
+        help="where pigs.bif and alarm.bif are (default %(default)s); without them, their rows are skipped",
+    )
     options = parser.parse_args()
-    if unknown := [name for name in options.names if name not in ROWS]:
-        parser.error(f"there is no row {unknown[0]!r}; choose from {', '.join(ROWS)}")
+    work = table_of_work(options.networks)
+    if unknown := [name for name in options.names if name not in work]:
+        parser.error(f"there is no row {unknown[0]!r}; choose from {names}")
     if options.repeats < 1 or not options.scale > 0:
         parser.error("--repeats and --scale must be positive")
     warnings.filterwarnings("ignore", message=".*converge")  # fits of a fixed length stop early on purpose
 
-    table, agreed = [HEADINGS, ["---"] * len(HEADINGS)], True
-    for name in options.names or ROWS:
-        rows = max(round(ROWS[name].rows * options.scale), ROWS[name].fewest_rows)
-        cells, agrees = _measure(name, rows, options.repeats)
-        table.append(cells)
-        agreed &= agrees
-    print("\n".join(f"| {' | '.join(cells)} |" for cells in table))
-    print(f"\nBest of {options.repeats}, in float64, after compilation. The difference is the largest between")
-    print(f"gmengine's answer and any other, relative to the answer's size.\n\n{_setting()}")
+    limits, table, notes, agreed = measure_limits(), [], [], True
+    for name in options.names or work:
+        try:
+            cells, agrees = _measure(work[name], name, options.scale, options.repeats, limits)
+        except Unavailable as reason:
+            notes.append(f"Skipped {name}: {reason}.")
+        else:
+            table.append(cells)
+            agreed &= agrees
+    notes.append(
+        f"Best of {options.repeats} or more, in float64, after compilation. The difference is the largest between\n"
+        "gmengine's answer and any other, relative to the answer's size. The machine's limits, on all cores, were\n"
+        f"{limits.multiply_adds / 1e9:.0f} billion multiply-adds and {limits.bytes / 1e9:.0f} GB of memory a second."
+    )
+    print(markdown(HEADINGS, table), *notes, setting(), sep="\n\n")
     return 0 if agreed else 1
 
 
-def _measure(name: str, rows: int, repeats: int) -> tuple[list[str], bool]:
-    row = ROWS[name]
-    print(f"{name}: {row.work}, {rows:,} rows", file=sys.stderr)
-    race = row.race(rows)
+def _measure(row: Row, name: str, scale: float, repeats: int, limits: Limits) -> tuple[list[str], bool]:
+    size = max(round(row.size * scale), row.least_size)
+    work = f"{row.work}, {size:,} {row.unit}{'s' * (size != 1)}"
+    print(f"{name}: {work}", file=sys.stderr)
+    race = row.race(size)
     seconds, distances = run_race(race, repeats)
     for contender, taken in seconds.items():
-        print(f"  {contender:36}{_duration(taken):>12}   difference {distances[contender]:.0e}", file=sys.stderr)
+        print(f"  {contender:44}{duration(taken):>12}   difference {distances[contender]:.0e}", file=sys.stderr)
+    print(f"  at least {race.floor.multiply_adds:.2g} multiply-adds and {race.floor.bytes:.2g} bytes", file=sys.stderr)
     wrong = [each.name for each in race.contenders if not distances[each.name] <= each.tolerance]
     peer = min((each.name for each in race.peers), key=seconds.__getitem__)
     ours = seconds[race.template.name]
-    ratio = seconds[peer] / ours
+    ratio, (distance, binding) = seconds[peer] / ours, limits.distance(race.floor, ours)
     cells = [
         name,
-        f"{row.work}, {rows:,} rows",
-        _duration(ours),
-        _duration(seconds[race.by_hand.name]),
+        work,
+        duration(ours),
+        duration(seconds[race.by_hand.name]),
         peer,
-        _duration(seconds[peer]),
-        f"**{ratio:.1f}×**",
-        f"{row.target}×" + (" (other size)" if rows != row.rows else " met" if ratio >= row.target else " MISSED"),
+        duration(seconds[peer]),
+        f"**{ratio:.{1 if ratio >= 1 else 2}f}×**",
+        f"{row.target}×" + (" (other size)" if size != row.size else " met" if ratio >= row.target else " MISSED"),
         f"{max(distances.values()):.0e}" + (f" DISAGREES with {', '.join(wrong)}" if wrong else ""),
+        f"{distance:,.{1 if distance < 10 else 0}f}× ({binding})",
     ]
     return cells, not wrong
-
-
-def _duration(seconds: float) -> str:
-    return f"{seconds * 1000:,.1f} ms"
-
-
-def _setting() -> str:
-    processor = platform.processor() or platform.machine()
-    with suppress(OSError):
-        if model := re.search(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()):
-            processor = model[1]
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    software = [f"Python {platform.python_version()}"]
-    for package in (
-        "gmengine",
-        "numpy",
-        "numba",
-        "hmmlearn",
-        "dynamax",
-        "jax",
-        "scikit-learn",
-        "statsmodels",
-        "python-picard",
-    ):
-        with suppress(PackageNotFoundError):
-            software.append(f"{package} {version(package)}")
-    return f"Hardware: {processor}, {cores} cores, {platform.system()}. Software: {', '.join(software)}."
 
 
 if __name__ == "__main__":

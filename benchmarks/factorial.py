@@ -10,6 +10,7 @@ from functools import partial, reduce
 import numpy as np
 
 import gmengine as gm
+from benchmarks.limits import FLOAT, Floor
 from benchmarks.timing import Answer, Contender, Race
 
 ITERATIONS = 5
@@ -43,7 +44,9 @@ def factorial_race(rows: int, chains: int, states: int, dim: int) -> Race:
 
     ours = contender("template", template.with_params(start))
     by_hand = contender("by hand", _by_hand(dim, states, chains).with_params(start))
-    return Race(ours, by_hand, [_hmmlearn(data, start, design, chains)])
+    # Forward, backward and the counts each contract the joint table once for each chain.
+    floor = Floor(rows * 3 * chains * states ** (chains + 1), FLOAT * data.size)
+    return Race(ours, by_hand, [_hmmlearn(data, start, design, chains)], floor)
 
 
 def _by_hand(dim: int, states: int, chains: int) -> gm.Graph:

@@ -5,6 +5,7 @@ from functools import partial
 import numpy as np
 
 import gmengine as gm
+from benchmarks.limits import FLOAT, Floor, triangle
 from benchmarks.timing import Answer, Contender, Race
 
 
@@ -29,7 +30,8 @@ def factor_race(rows: int, dim: int, latent: int) -> Race:
         for svd in ("randomized", "lapack")
     ]
     ours = Contender("template", partial(fit, template)), Contender("by hand", partial(fit, by_hand))
-    return Race(*ours, peers, higher_is_better=True)
+    floor = Floor(rows * triangle(dim), FLOAT * data.size)  # the covariance of the data
+    return Race(*ours, peers, floor, higher_is_better=True)
 
 
 def _scikit_learn(data: np.ndarray, latent: int, svd: str) -> Answer:

@@ -1,7 +1,8 @@
 """How work is timed, in the same way for gmengine and for each peer.
 
 Everything is in float64. Each contender runs once untimed, which compiles it and gives the answer to compare. Then the
-contenders take turns, and each keeps its best time. Libraries use their default numbers of threads.
+contenders take turns, and each keeps its best time. Quick races get more turns. Libraries use their default numbers of
+threads.
 
 One EM iteration is the time of a fit of `1 + n` iterations less that of a fit of 1, divided by `n`. Both fits begin at
 the same parameters on every side, with no stopping rule and no acceleration, so checks on the data and other set-up
@@ -12,24 +13,38 @@ import gc
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from benchmarks.limits import Floor
+
 Answer = dict[str, np.ndarray]
+
+LEAST_SECONDS = 3  # turns go on until a race has been timed for this long,
+MOST_TURNS = 20  # or has had this many
+
+
+class Unavailable(Exception):
+    """A race cannot be run here, for the reason given."""
 
 
 @dataclass(frozen=True)
 class Contender:
     name: str
-    run: Callable[[], Any]
+    run: Callable[..., Any]
     overhead: Callable[[], object] | None = None  # a shorter run, whose time is taken off
     units: int = 1  # of work in the difference
     tolerance: float = 1e-6  # on its answer's distance from gmengine's
     answer: Callable[[], Answer] | None = None  # where the timed run does not give it
+    fresh: Callable[[], Any] | None = None  # makes a new argument for each run, outside the timing
+
+    def prepared(self) -> Callable[[], Any]:
+        return partial(self.run, self.fresh()) if self.fresh else self.run
 
     def answered(self) -> Answer:
-        return (self.answer or self.run)()
+        return (self.answer or self.prepared())()
 
 
 @dataclass(frozen=True)
@@ -37,6 +52,7 @@ class Race:
     template: Contender
     by_hand: Contender
     peers: list[Contender]
+    floor: Floor
     higher_is_better: bool = False  # gmengine's answer may then exceed a peer's by any amount
 
     @property
@@ -44,18 +60,21 @@ class Race:
         return [self.template, self.by_hand, *self.peers]
 
 
-def em_iteration(name: str, fit: Callable[[int], Answer], iterations: int) -> Contender:
-    return Contender(name, lambda: fit(1 + iterations), lambda: fit(1), iterations)
+def em_iteration(name: str, fit: Callable[[int], Answer], iterations: int, checked: int | None = None) -> Contender:
+    """The answer is that of the longer fit, or of `checked` iterations where the contenders' fits differ in length."""
+    answer = partial(fit, checked) if checked else None
+    return Contender(name, partial(fit, 1 + iterations), partial(fit, 1), iterations, answer=answer)
 
 
 def run_race(race: Race, repeats: int) -> tuple[dict[str, float], dict[str, float]]:
     """By contender: the seconds for a unit of work, and the distance of its answer from the template's."""
     distances, reference = {}, race.template.answered()
     for contender in race.contenders:
-        one_sided = race.higher_is_better and contender in race.peers
-        distances[contender.name] = _distance(reference, contender.answered(), one_sided)
-        _seconds(contender.overhead)
-    rounds = [[(_seconds(each.run), _seconds(each.overhead)) for each in race.contenders] for _ in range(repeats)]
+        answer = reference if contender is race.template else contender.answered()
+        distances[contender.name] = _distance(reference, answer, race.higher_is_better and contender in race.peers)
+    rounds: list[list[tuple[float, float]]] = []
+    while len(rounds) < repeats or (np.sum(rounds) < LEAST_SECONDS and len(rounds) < MOST_TURNS):
+        rounds.append([(_seconds(each.prepared()), _seconds(each.overhead)) for each in race.contenders])
     best = np.min(rounds, axis=0)
     seconds = {
         each.name: (whole - less) / each.units for each, (whole, less) in zip(race.contenders, best, strict=True)
@@ -73,6 +92,6 @@ def _seconds(work: Callable[[], object] | None) -> float:
 
 
 def _distance(ours: Answer, theirs: Answer, one_sided: bool) -> float:
-    """The largest difference in any array, relative to that array's largest entry."""
-    gaps = [(theirs[key] - value) / np.abs(value).max() for key, value in ours.items()]
+    """The largest difference in any array that they give, relative to that array's largest entry."""
+    gaps = [(value - ours[key]) / np.abs(ours[key]).max() for key, value in theirs.items()]
     return float(np.max([np.max(np.maximum(gap, 0) if one_sided else np.abs(gap)) for gap in gaps]))

@@ -8,6 +8,7 @@ from functools import partial
 import numpy as np
 
 import gmengine as gm
+from benchmarks.limits import FLOAT, Floor, triangle
 from benchmarks.timing import Answer, Contender, Race
 
 
@@ -24,7 +25,8 @@ def unmixing_race(rows: int, dim: int) -> Race:
     columns = np.ascontiguousarray(data.T)
     peer = Contender("Picard", partial(_picard, columns), tolerance=1e-9, answer=partial(_likelihood, columns))
     ours = Contender("template", partial(fit, gm.templates.ica(dim))), Contender("by hand", partial(fit, by_hand))
-    return Race(*ours, [peer], higher_is_better=True)
+    floor = Floor(rows * (triangle(dim) + 2 * dim**2), FLOAT * data.size)  # whitening, and just one gradient
+    return Race(*ours, [peer], floor, higher_is_better=True)
 
 
 def _picard(columns: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
