@@ -156,9 +156,10 @@ class Graph:
 
     @property
     def params(self) -> dict[str, Array]:
-        """Copies of the parameters that have a value, with all their leading axes."""
+        """Copies of the parameters that have a value, with all their leading axes. Those that vary by row are data."""
         structure = structure_of(self)
-        return _Params({key: np.array(value) for key, value in structure.known_values().items()}, structure.slots)
+        known = structure.known_values().items()
+        return _Params({key: np.array(value) for key, value in known if key not in structure.by_row}, structure)
 
     def with_params(self, values: Mapping[str, Any]) -> "Graph":
         """A copy with these values. What was learnt stays learnt, and now starts there."""
@@ -262,11 +263,13 @@ class Graph:
 class _Params(dict[str, Array]):
     """A dict that says why a key is absent."""
 
-    def __init__(self, values: dict[str, Array], keys: Iterable[str]) -> None:
+    def __init__(self, values: dict[str, Array], structure: Structure) -> None:
         super().__init__(values)
-        self._keys = list(keys)
+        self._keys, self._by_row = list(structure.slots), structure.by_row
 
     def __missing__(self, key: str) -> NoReturn:
+        if key in self._by_row:
+            raise KeyError(f"{key!r} varies by row: its values are the data of the input {self._by_row[key]!r}.")
         if key in self._keys:
             raise KeyError(f"{key!r} has no value until the graph is fitted.")
         raise KeyError(f"The graph has no parameter {key!r}. {suggestion(key, self._keys)}")
@@ -334,6 +337,8 @@ def _normal_params(node: Node, bias: Any, noise: Any, initial: Any) -> dict[str,
 def _revalued(slot: Slot, old: Declared, given: Any, dim: int) -> Declared:
     if given is None or isinstance(given, Param):
         raise GraphError(f"with_params takes values, not {given!r}, for {slot.key!r}.")
+    if slot.by_row or isinstance(given, Node):
+        raise GraphError(f"with_params cannot set or unset how {slot.key!r} varies by row. Declare the graph again.")
     if slot.role == "covariance":
         value = numbers(slot.key, given.values if isinstance(given, Diagonals) else given)
         if value.ndim == len(slot.shape) and (old.form == "diag" or not isinstance(given, Diagonals)):

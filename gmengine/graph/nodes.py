@@ -43,7 +43,7 @@ class Node:
     labels: tuple[Hashable, ...] | None = None
     columns: tuple[Hashable, ...] | None = None
     links: tuple[Link, ...] = ()  # of a nonlinear node: g for each entry
-    # These are set only on the nodes that stand in for a nonlinear one.
+    # These are set only by a rewriting: of a nonlinear node, or of parameters that vary by row.
     internal: bool = False
     applies_g: bool = False
     keys_of: str | None = None
@@ -58,7 +58,12 @@ class Node:
 
     @property
     def discrete(self) -> bool:
-        return self.kind == "discrete"
+        return self.kind == "discrete" or self.is_picker
+
+    @property
+    def is_picker(self) -> bool:
+        """Whether it is an input whose state picks another node's parameters in each row."""
+        return self.internal and self.kind == "input"
 
     @property
     def width(self) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
 from gmengine.errors import GraphError, TooLargeError
+from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.priors import Prior, checked_prior
 
 Role = Literal["linear", "covariance", "probabilities", "rate"]
@@ -69,10 +70,13 @@ class Declared:
     tie: object | None = None  # parameters that hold the same object are tied
     reads_zero: bool = False  # an omitted bias
     prior: Prior | None = None
+    by_row: str | None = None  # the input that gives it in each row; `value` then only holds its place
 
 
 def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared:
     """Check what the user wrote for a parameter that is not a covariance."""
+    if isinstance(given, Node | Ref):
+        return declare_by_row(key, role, tail, None, _input(key, given).name)
     if not isinstance(given, Param):
         return Declared(role, tail, checked_value(key, role, tail, given), learnt=given is None)
     if given.form is not None:
@@ -83,6 +87,10 @@ def declare(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Declared
 
 
 def declare_covariance(key: str, dim: int, given: Any) -> Declared:
+    if isinstance(given, Node | Ref):
+        source = _input(key, given)
+        form = "spherical" if source.dim == 1 else "diag" if source.dim == dim else "full"
+        return declare_by_row(key, "covariance", (dim,) * FORM_AXES[form], form, source.name)
     if given is None or isinstance(given, str):
         form = given or "full"
         if form not in FORM_AXES:
@@ -99,6 +107,21 @@ def declare_covariance(key: str, dim: int, given: Any) -> Declared:
         return Declared("covariance", tail, value, False, form=form)
     prior = checked_prior(key, "covariance", form, tail, param.prior)
     return Declared("covariance", tail, value, True, _mask(key, param, tail, value), form, param, prior=prior)
+
+
+def declare_by_row(key: str, role: Role, tail: tuple[int, ...], form: str | None, source: str) -> Declared:
+    if key.endswith((".initial", ".initial_mean", ".initial_cov")) and "->" not in key:
+        raise GraphError(f"{key!r} is for the first rows alone, so it cannot vary by row. Give values or a Param.")
+    return Declared(role, tail, np.broadcast_to(1.0, tail), False, form=form, by_row=source)
+
+
+def _input(key: str, given: Node | Ref) -> Node:
+    if not isinstance(given, Node) or given.kind != "input":
+        raise GraphError(
+            f"{key!r} can vary by row only as an input of the same row, not as {str(given)!r}. Use a node from "
+            "graph.input, or graph.switch to let a discrete node choose its value."
+        )
+    return given
 
 
 def checked_value(key: str, role: Role, tail: tuple[int, ...], given: Any) -> Array | None:

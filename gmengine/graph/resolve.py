@@ -40,13 +40,15 @@ def resolve(declarations: dict[str, Declaration]) -> Structure:
     slots: dict[str, Slot] = {}
     first_use: dict[int, Slot] = {}
     for name, declaration in declarations.items():
-        for key, axes in _axes(declaration, families[name]).items():
+        for key, axes in _axes(declaration, families[name], nodes).items():
             if key in slots:
                 raise GraphError(f"Two parameters would share the key {key!r}. Rename the node {name!r}.")
             declared = declaration.params[key]
             first = None if declared.tie is None else first_use.get(id(declared.tie))
             slots[key] = _slot(key, name, declared, axes, tuple(nodes[ref.name].dim for ref in axes), first)
             first_use.setdefault(id(declared.tie), slots[key])
+            if declared.by_row:
+                _check_input(slots[key], nodes[name], nodes.get(declared.by_row))
     structure = Structure(nodes, families, slots, dict(declarations))
     for family in families.values():
         if family.opening == "stationary":
@@ -76,10 +78,11 @@ def _family(declaration: Declaration) -> Family:
     elif declaration.initial == "omitted" and node.kind == "gaussian" and node.observed:
         opening = "given" if any(ref.name == node.name for ref in declaration.parents) else "values"
     weighted = tuple(ref for ref in declaration.parents if edge_key(ref, node.owner) in declaration.params)
-    return Family(node, declaration.parents, weighted, switches, opening)
+    by_row = {key: declared.by_row for key, declared in declaration.params.items() if declared.by_row}
+    return Family(node, declaration.parents, weighted, switches, opening, by_row)
 
 
-def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]]:
+def _axes(declaration: Declaration, family: Family, nodes: dict[str, Node]) -> dict[str, tuple[Ref, ...]]:
     """The leading axes of each parameter that the node uses."""
     parts = {key: key.removeprefix(family.key("")) for key in declaration.params}
     parts.update({key: key for key in family.weight_keys})
@@ -96,7 +99,7 @@ def _axes(declaration: Declaration, family: Family) -> dict[str, tuple[Ref, ...]
         if part != "initial":
             axes[key] = tuple(refs)
         elif family.opening == "values":
-            axes[key] = tuple(ref for ref in refs if ref.lag == 0)
+            axes[key] = tuple(ref for ref in refs if ref.lag == 0 and not nodes[ref.name].is_picker)
     return axes
 
 
@@ -133,7 +136,8 @@ def _slot(
             raise GraphError(f"{what} has shape {array.shape}, but must have shape {shape}: {meaning}.")
         return np.broadcast_to(array, shape)
 
-    start = None if declared.value is None else full(declared.value, repr(key), key != f"{node}.table")
+    may_repeat = key != f"{node}.table" or bool(declared.by_row)
+    start = None if declared.value is None else full(declared.value, repr(key), may_repeat)
     free = np.broadcast_to(declared.learnt, shape)
     if declared.free is not None:
         mask = np.broadcast_to(declared.free, declared.tail) if declared.free.ndim == 0 else declared.free
@@ -148,9 +152,25 @@ def _slot(
     if declared.prior:
         declared.prior.check(key, shape)
     tie = first.key if first else key
-    return Slot(
-        key, node, declared.role, axes, shape, declared.form, start, free, tie, declared.reads_zero, declared.prior
-    )
+    rest = declared.reads_zero, declared.prior, declared.by_row
+    return Slot(key, node, declared.role, axes, shape, declared.form, start, free, tie, *rest)
+
+
+def _check_input(slot: Slot, node: Node, source: Node | None) -> None:
+    where = f"{slot.key!r} takes its value in each row from {slot.by_row!r}"
+    if source is None or source.kind != "input":
+        raise GraphError(f"{where}, which is not an input of this graph. Declare it with graph.input.")
+    if node.per_sequence:
+        raise GraphError(f"{where}, but {node.name!r} is drawn once for a sequence. Give it one table.")
+    sizes = {math.prod(slot.tail if slot.form else slot.shape)}
+    if slot.role != "probabilities":
+        sizes |= {math.prod(slot.tail), *[1] * (len(set(slot.tail)) < 2)}
+    if source.dim not in sizes:
+        sizes |= {1, node.dim} if slot.form else set()
+        raise GraphError(
+            f"{where}, which has dim {source.dim}. For the shape {slot.shape}, laid out row by row, that must be "
+            f"{' or '.join(map(str, sorted(sizes)))}."
+        )
 
 
 def _check_stationary(structure: Structure, family: Family) -> None:
@@ -160,6 +180,8 @@ def _check_stationary(structure: Structure, family: Family) -> None:
             other = structure.families[name]
             if other.node.kind in ("input", "poisson", "nonlinear"):
                 cause = f"it depends on the past of the {other.node.kind} node {name!r}"
+            elif other.by_row:
+                cause = f"{listing(other.by_row)} varies by row"
             elif other.is_loglinear:
                 cause = f"it depends on the past of {name!r}, which has continuous parents"
             elif other.opening not in ("none", "stationary"):

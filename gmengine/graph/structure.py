@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, Literal
 
@@ -46,6 +46,7 @@ class Slot:
     tie: str  # the key of the first slot that it is tied to, or its own
     reads_zero: bool
     prior: Prior | None
+    by_row: str | None = None  # the input that gives it in each row; `start` then only holds its place
 
     @cached_property
     def learnt(self) -> bool:
@@ -69,6 +70,7 @@ class Family:
     weighted: tuple[Ref, ...]  # those with a weight: all but the discrete parents of a discrete node
     switches: tuple[Ref, ...]
     opening: Opening
+    by_row: Mapping[str, str] = field(default_factory=dict)  # the keys that vary by row, and their inputs
 
     @property
     def name(self) -> str:
@@ -101,7 +103,7 @@ class Family:
 
     @property
     def is_table(self) -> bool:
-        return self.node.discrete and not self.weighted
+        return self.node.kind == "discrete" and not self.weighted
 
     @property
     def is_loglinear(self) -> bool:
@@ -117,6 +119,25 @@ class Structure:
     declarations: Mapping[str, Any]
     source: "Structure | None" = None  # the one with nonlinear nodes that this stands in for
     too_many_components: bool = False  # in their mixtures, to sum over all at once
+    before_pickers: "Structure | None" = None  # the one with parameters that vary by row that this stands in for
+    row_keys: tuple[str, ...] = ()  # those parameters, which here hold the values of one data set
+
+    @property
+    def as_declared(self) -> "Structure":
+        """Before any rewriting."""
+        return self.before_pickers or self.source or self
+
+    @cached_property
+    def by_row(self) -> dict[str, str]:
+        """The keys that still wait for data, and the inputs that will give them."""
+        return {key: source for family in self.families.values() for key, source in family.by_row.items()}
+
+    def with_row_values(self, values: Values) -> Values:
+        """Values that came from other rows, with these rows' own where they vary."""
+        if not self.row_keys:
+            return values
+        own = self.known_values()
+        return {**values, **{key: own[key] for key in self.row_keys}}
 
     @cached_property
     def nonlinear(self) -> tuple[str, ...]:
@@ -212,6 +233,11 @@ class Structure:
     def stacked(self, values: Values, key: str, onto: Sequence[Ref]) -> Array:
         """A parameter with one leading axis: the configurations of `onto`."""
         slot = self.slots[key]
+        if slot.by_row:
+            raise GraphError(
+                f"{key!r} varies by row, which this function does not support. Give it one value, or use gm.fit, "
+                "gm.infer, gm.forecast, gm.sample or gm.Filter."
+            )
         return self.spread(values[key], slot.axes, onto).reshape(-1, *slot.tail)
 
     def is_unconstrained(self, key: str) -> bool:

@@ -51,7 +51,7 @@ def relabelled(structure: Structure, values: Values, name: str, order: Ints) -> 
 
 def allowed(structure: Structure, values: Values, changes: dict[str, Array] | None) -> dict[str, Array] | None:
     """The values after these changes; or None if they would move a fixed entry, part a tie or upset a prior."""
-    if changes is None:
+    if changes is None or changes.keys() & structure.by_row.keys():
         return None
     new = {**values, **changes}
     for key in changes:

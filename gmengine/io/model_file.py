@@ -13,7 +13,7 @@ from gmengine.io.model_writer import node_records
 from gmengine.io.networks import NETWORK_FORMATS, load_network, save_network
 
 FORMAT = "gmengine"
-VERSION = 1
+VERSION = 2  # which added parameters that vary by row; a graph with none is written as version 1
 MAX_MODEL_BYTES = 1_000_000_000
 
 
@@ -23,12 +23,12 @@ def save(graph: Graph, path: PathLike) -> None:
     `.json` holds any graph. `.bif`, `.xml` (XMLBIF) and `.net` (Hugin) hold the values of a discrete Bayesian network.
     A further `.gz` packs the file.
     """
-    structure_of(graph)
+    version = VERSION if structure_of(graph).by_row else 1
     file_path = as_path(path)
     if _is_network(file_path):
         save_network(graph, file_path)
         return
-    text = _laid_out({"format": FORMAT, "version": VERSION, "nodes": node_records(graph)}) + "\n"
+    text = _laid_out({"format": FORMAT, "version": version, "nodes": node_records(graph)}) + "\n"
     content = text.encode(errors="backslashreplace")
     if len(content) > MAX_MODEL_BYTES:
         raise Error(f"The saved graph would pass the limit of {MAX_MODEL_BYTES:,} bytes. Use a 'diag' noise.")

@@ -14,7 +14,7 @@ import numpy as np
 from gmengine.errors import Error, GraphError, listing
 from gmengine.graph.graph import Graph, declarations_of, from_declarations, structure_of
 from gmengine.graph.nodes import checked_columns
-from gmengine.graph.params import Declared, Param, checked_value, declare_covariance
+from gmengine.graph.params import Declared, Param, checked_value, declare_by_row, declare_covariance
 from gmengine.graph.priors import KINDS, Prior, checked_prior
 from gmengine.graph.resolve import Declaration
 from gmengine.graph.structure import edge_key
@@ -45,6 +45,7 @@ _PARAMETER: Fields = {
     "omitted?": bool,
     "form?": str,
     "tie?": int,
+    "by_row?": str,
     "value?": object,
     "free?": object,
     "prior?": dict,
@@ -178,6 +179,10 @@ def _parameter(key: str, blank: Declared, record: Any, dim: int, ties: dict[int,
         raise GraphError(f"{key!r}: a covariance, and nothing else, has a 'form'.")
     if blank.role == "covariance":
         blank = declare_covariance(key, dim, record["form"])
+    if "by_row" in record:
+        if learnt or record.keys() - {"learnt", "form", "by_row"}:
+            raise GraphError(f"{key!r} varies by row, so it is not learnt and can have no field but a 'form'.")
+        return declare_by_row(key, blank.role, blank.tail, blank.form, record["by_row"])
     value, free = _array(key, record, "value", "fi"), _array(key, record, "free", "b")
     if value is not None and value.shape[value.ndim - len(blank.tail) :] != blank.tail:
         raise GraphError(f"{key!r} has shape {value.shape}, but its shape must end in {blank.tail}.")

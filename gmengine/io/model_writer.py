@@ -64,7 +64,8 @@ def _parameter(declared: Declared, ties: dict[int, int]) -> Record:
         omitted=declared.reads_zero or None,
         form=declared.form,
         tie=ties.get(id(declared.tie)),
-        value=None if declared.value is None else declared.value.tolist(),
+        by_row=declared.by_row,
+        value=None if declared.value is None or declared.by_row else declared.value.tolist(),
         free=None if declared.free is None else declared.free.tolist(),
         prior=declared.prior
         and {"kind": type(declared.prior).__name__}

@@ -72,7 +72,7 @@ def _twins_in_order(structure: Structure, values: Values, hidden: list[str]) -> 
                 family.opening,
                 tuple(ref.lag for ref in family.reads),
                 tuple((child if child != name else "", lag) for child, lag in lags),
-                tuple((own.shape, own.form, own.learnt or values[own.key].tobytes()) for own in slots),
+                tuple((own.shape, own.form, own.learnt or own.by_row or values[own.key].tobytes()) for own in slots),
                 tuple(own.axes for own in weights),
             )
             groups.setdefault(likeness, []).append(slots)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
+from gmengine.data.row_parameters import with_pickers
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.params import as_variances, declare, declare_covariance, diag
 from gmengine.graph.resolve import Declaration, Switch, resolve
@@ -21,8 +22,10 @@ _SUMMED_COMPONENTS = 256  # joint, of all the entries of all the roots
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 12, 3  # of one entry
 
 
-def lowered(evidence: Evidence) -> Evidence:
-    structure = lower(evidence.structure)
+def lowered(evidence: Evidence, mixtures: bool = True) -> Evidence:
+    """With every rewriting that the engine needs."""
+    evidence = with_pickers(evidence)
+    structure = lower(evidence.structure, mixtures)
     return evidence if structure is evidence.structure else replace(evidence, structure=structure)
 
 
@@ -34,7 +37,7 @@ def independent_entries(structure: Structure, name: str) -> list[tuple[float, fl
     """For a root whose entries are independent and fixed, the mean and variance that g is applied to in each."""
     family, dim = structure.families[name], structure.nodes[name].dim
     bias, noise = (structure.slots[family.key(part)] for part in ("bias", "noise"))
-    if family.reads or bias.start is None or noise.start is None or bias.learnt or noise.learnt:
+    if family.reads or family.by_row or bias.start is None or noise.start is None or bias.learnt or noise.learnt:
         return None
     variances = as_variances(noise.start, noise.form, dim)
     correlated = noise.form == "full" and np.count_nonzero(noise.start) > np.count_nonzero(variances)
@@ -64,6 +67,8 @@ def _lower(structure: Structure, mixtures: bool) -> Structure:
     return replace(
         resolve({declaration.node.name: declaration for declaration in declarations}),
         source=structure,
+        before_pickers=structure.before_pickers,
+        row_keys=structure.row_keys,
         too_many_components=components > _SUMMED_COMPONENTS,
     )
 

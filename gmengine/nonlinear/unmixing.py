@@ -30,7 +30,7 @@ from gmengine.planning.visibility import Visibility
 def mixed_node(structure: Structure) -> Family | None:
     """The noiseless node that all the others are the nonlinear, invertible sources of, if there is one."""
     others = [family for family in structure.families.values() if family.name not in structure.nonlinear]
-    if not structure.nonlinear or len(others) != 1 or structure.temporal:
+    if not structure.nonlinear or len(others) != 1 or structure.temporal or structure.by_row:
         return None
     family = others[0]
     noise = structure.slots.get(family.key("noise"))
@@ -58,7 +58,7 @@ def prepared(evidence: Evidence, method: str) -> Evidence:
     """Nonlinear nodes stay as they are only where they can be unmixed."""
     structure = evidence.structure
     keeps = not structure.nonlinear or (method in ("auto", "exact") and can_unmix(structure, Visibility.of(evidence)))
-    return evidence if keeps else lowered(evidence)
+    return evidence if keeps and not structure.by_row else lowered(evidence)
 
 
 def sources_of(structure: Structure, family: Family) -> list[Source]:

@@ -10,6 +10,7 @@ import numpy as np
 from gmengine.data.evidence import Evidence
 from gmengine.data.frames import continued_index
 from gmengine.data.reading import read_evidence, read_inputs
+from gmengine.data.row_parameters import without_pickers
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
@@ -56,7 +57,7 @@ def forecast(
     stream, past = Stream(checked_values(lower(structure)), request), lowered(read_evidence(structure, data, sequence))
     require_size(structure, int(steps) * past.sequences, memory_limit)
     future = replace(read_inputs(structure, inputs, [steps] * past.sequences, sequence, past.ids), columns=past.columns)
-    future, structure = lowered(future), lower(structure)
+    future, structure = lowered(future), past.structure
     if past.ids is not None and future.index is None:
         import pandas as pd
 
@@ -87,12 +88,12 @@ def forecast(
 
 
 def _together(stream: Stream, past: Evidence, future: Evidence, account: Account) -> Posterior:
-    structure, future = past.structure, replace(stream, history=past.history_after()).attach(future)
+    future = replace(stream, history=past.history_after()).attach(future)
     order = np.argsort(np.concatenate([past.sequence_of, future.sequence_of]), kind="stable")
     seen = {name: past.column(Ref(name)).then(future.column(Ref(name))).take(order) for name in past.seen | future.seen}
-    whole = Evidence(structure, past.starts + future.starts, seen)
-    question = Question(structure, Visibility.of(whole), stream.request, tuple(structure.nodes))
-    solution = solve(question, whole, stream.values, Goal.SMOOTH)
+    whole = lowered(without_pickers(Evidence(past.structure, past.starts + future.starts, seen)))
+    question = Question(whole.structure, Visibility.of(whole), stream.request, tuple(whole.structure.nodes))
+    solution = solve(question, whole, whole.structure.with_row_values(stream.values), Goal.SMOOTH)
     return Posterior(InRows([solution], np.flatnonzero(order >= past.rows)), future, solution.log_likelihood, account)
 
 
@@ -149,7 +150,7 @@ def _simulated(stream: Stream, future: Evidence) -> FromDraws:
     )
     require_size(future.structure, paths * future.rows, max(stream.request.memory_limit, DEFAULT_MEMORY_LIMIT))
     sampler = Sampler(
-        stream.values,
+        future.structure.with_row_values(stream.values),
         future.sequences_at(np.tile(np.arange(future.sequences), paths)),
         np.random.default_rng(stream.request.seed),
     )

@@ -1,7 +1,6 @@
 """`sample`: ancestral sampling."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +13,7 @@ from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
 from gmengine.graph.structure import Structure
 from gmengine.inference.sampler import Sampler
-from gmengine.nonlinear.lowering import lower
+from gmengine.nonlinear.lowering import lowered
 from gmengine.planning.cost import require_size
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 
@@ -42,7 +41,7 @@ def sample(
         raise Error(f"rows must be a whole number of at least 1, or a list of them, not {rows!r}.")
     structure = structure_of(graph)
     require_size(structure, sum(map(int, lengths)), memory_limit)
-    evidence = replace(read_inputs(structure, inputs, lengths, sequence), structure=lower(structure, mixtures=False))
+    evidence = lowered(read_inputs(structure, inputs, lengths, sequence), mixtures=False)
     first_values = _first_values(structure, {} if initial is None else initial)
     drawn = Sampler(evidence.structure.values(), evidence, np.random.default_rng(seed)).draw(first_values)
     result = {

@@ -65,7 +65,8 @@ class Stream:
         return _remembered(evidence.structure, visibility, self.request, tuple(asked), **options)
 
     def run(self, question: Question, choice: Choice, evidence: Evidence, goal: Goal) -> Solution:
-        return solver_for(question, choice, evidence, self.pieces if self.history else None).run(self.values, goal)
+        solver = solver_for(question, choice, evidence, self.pieces if self.history else None)
+        return solver.run(evidence.structure.with_row_values(self.values), goal)
 
     def after(self, solution: Solution, evidence: Evidence) -> "Stream":
         """The goal must have been to predict or to filter."""

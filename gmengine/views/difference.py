@@ -181,6 +181,8 @@ def _details(old: Structure, new: Structure, pairs: Pairs, name: str, other: str
 
 
 def _status(structure: Structure, slot: Slot) -> str:
+    if slot.by_row:
+        return "given by row"
     words = "learnt" if slot.wholly_learnt else "partly learnt" if slot.learnt else "fixed"
     return words + " and tied" * (len(structure.ties.get(slot.tie, ())) > 1) + " with a prior" * bool(slot.prior)
 

@@ -107,10 +107,10 @@ class _Views:
         sketch = self._with_variables()
         joined = set()
         for name, family in families.items():
-            for ref in family.reads:
+            for ref in _reads(family):
                 joined.add(frozenset((ref, Ref(name))))
                 sketch.edge(ref, Ref(name), dir="none")
-        for pair in (pair for family in families.values() for pair in combinations(family.reads, 2)):
+        for pair in (pair for family in families.values() for pair in combinations(_reads(family), 2)):
             if frozenset(pair) not in joined:
                 joined.add(frozenset(pair))
                 sketch.edge(*pair, dir="none", style="dashed", color=GREY, constraint="false")
@@ -122,8 +122,8 @@ class _Views:
             if family.node.kind != "input":
                 sketch.node(family, "", shape="square", width="0.14", fixedsize="true", fillcolor=INK)
                 sketch.edge(family, Ref(name), dir="none")
-                for ref in family.reads:
-                    sketch.edge(ref, family, **_edge_style(ref in family.switches, ref.lag > 0), dir="none")
+                for ref in _reads(family):
+                    sketch.edge(ref, family, **_edge_style((ref, True) in _links(family), ref.lag > 0), dir="none")
         return sketch
 
     def junction_tree(self) -> Sketch:
@@ -213,9 +213,14 @@ class _Views:
 
 
 def _links(family: Family) -> Iterator[tuple[Ref, bool]]:
-    """Each parent, and whether it is a switch."""
+    """Each parent, and whether it sets parameters: a switch, or an input that gives them by row."""
     yield from ((ref, False) for ref in family.parents)
     yield from ((ref, True) for ref in family.switches)
+    yield from ((Ref(source), True) for source in dict.fromkeys(family.by_row.values()))
+
+
+def _reads(family: Family) -> list[Ref]:
+    return list(dict.fromkeys(ref for ref, _ in _links(family)))
 
 
 def _edge_style(switch: bool, lagged: bool) -> dict[str, str]:

@@ -29,6 +29,7 @@ def equation(structure: Structure, family: Family) -> Item:
         formula = equal(left, call("|".join(names), right) if names else right)
     facts = [f"{node.dim} states" if node.discrete else f"dim {node.dim}"]
     facts += ["observed"] * node.observed + ["once for each sequence"] * node.per_sequence
+    facts += [f"{key} is the input {source}" for key, source in family.by_row.items()]
     if family.opening != "none":
         rows = f"{family.longest_lag} rows" if family.longest_lag > 1 else "row"
         facts.append(f"first {rows} {_OPENINGS[family.opening]}")

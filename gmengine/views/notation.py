@@ -38,6 +38,8 @@ class Notation:
     def parameter(self, key: str) -> Formula:
         slot = self.structure.slots[key]
         family, number = self.structure.families[slot.node], fixed_number(slot)
+        if slot.by_row:
+            return self.node(slot.by_row)
         if number is not None:
             return literal(f"{number + 0:g}")
         if key in family.weight_keys:
@@ -96,7 +98,7 @@ def normal(value: Formula, mean: Formula, cov: Formula) -> Formula:
 
 def fixed_number(slot: Slot) -> float | None:
     """The one fixed number that fills a vector, or whose multiple of the identity is a matrix."""
-    if slot.learnt or slot.start is None or slot.role == "probabilities":
+    if slot.learnt or slot.by_row or slot.start is None or slot.role == "probabilities":
         return None
     number, tail = float(slot.start.flat[0]), slot.tail
     if len(tail) < 2 or number == 0:

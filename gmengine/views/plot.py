@@ -10,6 +10,7 @@ from scipy.special import ndtri
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
+from gmengine.data.row_parameters import without_pickers
 from gmengine.errors import Error, suggestion
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Node, Ref
@@ -111,7 +112,7 @@ def forecast(
     """One sequence's forecast, with bands that hold `level`, after the last `history` rows of its `data`."""
     future = _evidence(ahead)
     own, width = _output(future.structure, node, None), _width(level)
-    past = None if data is None else read_evidence(future.structure.source or future.structure, data, None)
+    past = None if data is None else read_evidence(future.structure, data, None)
     if future.sequences > 1 or (past and past.sequences > 1):
         raise Error("A plot shows the forecast of one sequence. Forecast that sequence alone.")
     if history is not None and not (isinstance(history, int) and history > 0):
@@ -234,12 +235,12 @@ def _graph(model: Graph | Fit) -> Graph:
 def _evidence(posterior: Posterior) -> Evidence:
     if not isinstance(posterior, Posterior):
         raise Error(f"Expected a posterior, from gm.infer or gm.forecast, not {type(posterior).__name__}.")
-    return posterior._evidence
+    return without_pickers(posterior._evidence)
 
 
 def _node(structure: Structure, given: str | Node | None, what: str, suits: Any, strict: bool = False) -> Node:
     """The node that is named, else the first that suits. A named one may be seen or hidden, but must be of the kind."""
-    nodes = (structure.source or structure).nodes
+    nodes = structure.nodes
     name = given.name if isinstance(given, Node) else given
     if name is None:
         name = next((name for name, node in nodes.items() if suits(node)), None)
@@ -266,6 +267,8 @@ def _data(evidence: Evidence, node: Node) -> Array:
 
 
 def _value(slot: Slot) -> Array:
+    if slot.by_row:
+        raise Error(f"{slot.key!r} varies by row, so it has no one value to plot. Plot the input {slot.by_row!r}.")
     if slot.start is None:
         raise Error(f"{slot.key!r} has no value to plot yet. Fit the graph first.")
     return slot.start

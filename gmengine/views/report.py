@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from gmengine.data.evidence import Evidence
+from gmengine.data.row_parameters import without_pickers
 from gmengine.errors import Error
 from gmengine.graph.graph import structure_of
 from gmengine.io.files import PathLike, as_path, replacing
@@ -56,7 +57,7 @@ def report(fit: Fit, path: PathLike = "report.html", *, title: str | None = None
     if not isinstance(fit, Fit):
         raise Error(f"A report is of what gm.fit returns, not of {type(fit).__name__}.")
     target, structure = as_path(path), structure_of(fit.graph)
-    evidence = replace(fit._evidence, structure=structure, index=_index(fit._evidence, index))
+    evidence = replace(without_pickers(fit._evidence), structure=structure, index=_index(fit._evidence, index))
     explanation = explanation_of(fit.graph, evidence, fit._request, 3 * (evidence.weights is None), learning=True)
     known = fit_facts(fit)
     if sum(slots[0].free.size for slots in structure.ties.values()) <= _MOST_COUNTED:
@@ -134,7 +135,8 @@ def _parameter_plots(fit: Fit) -> Iterator[Plot]:
     keys = [key for family in families for key in family.weight_keys if structure.slots[key].learnt]
     for key in [key for key in keys if 1 < structure.slots[key].free.size <= 100_000][:_MOST_NODES]:
         yield f"Weights of {visible(key, 36)}", _HALF, partial(plot.loadings, fit, key)
-    for name in [family.name for family in families if family.node.discrete and family.longest_lag][:_MOST_NODES]:
+    chains = [family for family in families if family.node.discrete and family.longest_lag]
+    for name in [family.name for family in chains if family.key("table") not in family.by_row][:_MOST_NODES]:
         yield f"Transitions of {visible(name, 36)}", _HALF, partial(plot.transitions, fit, name)
     if len(fit.history) > 1:
         yield "Learning curve", _HALF, partial(plot.learning_curve, fit)

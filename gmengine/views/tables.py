@@ -42,7 +42,8 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
 def parameter_tables(structure: Structure) -> list[str]:
     """The learnt ones first."""
     slots = sorted(
-        (slot for slot in structure.slots.values() if slot.start is not None), key=lambda slot: not slot.learnt
+        (slot for slot in structure.slots.values() if slot.start is not None and not slot.by_row),
+        key=lambda slot: not slot.learnt,
     )
     tables = [_parameter(structure, slot) for slot in slots[:_MOST_PARAMETERS]]
     return tables + [f"<p>And {len(slots) - len(tables):,} more, in graph.params.</p>"] * (len(slots) > len(tables))
