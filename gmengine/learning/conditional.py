@@ -7,24 +7,30 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
+import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array
-from gmengine.data.evidence import Evidence
+from gmengine.data.evidence import Column, Evidence
 from gmengine.errors import DataError, Error, GraphError, TooLargeError, listing, suggestion
 from gmengine.graph.nodes import Node
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Solver
-from gmengine.learning.ascent import REJECTED
-from gmengine.learning.em import Climb, Point
+from gmengine.learning.conditional_climb import ConditionalClimb
+from gmengine.learning.conditional_rank import conditional_rank
+from gmengine.learning.em import Climb
 from gmengine.learning.maximise import Maximiser
-from gmengine.learning.quasi_newton import Probe, QuasiNewton
 from gmengine.planning.methods import Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.solvers import solver_for
 
 Given = str | Node | Iterable[str | Node] | None
+
+_REFUSALS = {
+    "hard": "Conditional training sums over the hidden states. Leave `hard` out.",
+    "blocks": "Conditional training has no incremental form. Leave `blocks` out.",
+    "moments": "A conditional likelihood is fitted to rows, not to Moments. Give the rows themselves.",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,19 +44,28 @@ class Conditioning:
     @staticmethod
     def of(given: Given, evidence: Evidence, request: Request, **others: object) -> "Conditioning | None":
         """None where nothing but inputs is given. `others` are the options of `fit` that cannot go with it."""
-        nodes = evidence.structure.nodes
-        listed = [] if given is None else [given] if isinstance(given, str | Node) else list(given)
-        names = tuple(dict.fromkeys(own.name if isinstance(own, Node) else own for own in listed))
-        for name in names:
-            if name not in nodes:
-                raise GraphError(f"given names {name!r}, which is not a node. {suggestion(name, nodes)}")
-            if name not in evidence.seen:
-                raise DataError(f"given names {name!r}, but the data have no value of it.")
-        if not (names := tuple(name for name in names if nodes[name].kind != "input")):
+        if not (names := _names_in(given, evidence)):
             return None
-        if refused := [name for name, value in others.items() if value]:
-            raise Error(f"given cannot be used with {listing(refused)}.")
-        return Conditioning(names, evidence, request)
+        for name in (name for name, value in others.items() if value):
+            raise Error(_REFUSALS.get(name, f"Conditional training cannot be used with `{name}`."))
+        if request.method not in ("auto", "exact"):
+            raise Error(
+                f"Conditional training needs exact inference, and cannot use method={request.method!r}: the "
+                "difference of two approximate likelihoods bounds nothing. Leave `method` out."
+            )
+        if evidence.structure.nonlinear:
+            raise GraphError(
+                f"Conditional training needs exact inference, which the nonlinear node "
+                f"{listing(evidence.structure.nonlinear)} rules out. Fit without `given`, or use Gaussian nodes."
+            )
+        conditioning = Conditioning(names, evidence, request)
+        if not conditioning.informative_weight():
+            raise DataError(
+                f"With {listing(names)} given, the data leave nothing to predict. Add the values of another node, or "
+                "name fewer in `given`."
+            )
+        conditioning._question(evidence, "all the data")
+        return conditioning
 
     def informative_weight(self) -> float:
         """The number, or total weight, of the rows that have something to predict."""
@@ -58,19 +73,22 @@ class Conditioning:
         return replace(self.evidence, seen=seen).informative_weight()
 
     def given_alone(self, evidence: Evidence) -> Evidence:
-        """These rows, or any block of them, without the nodes to predict."""
-        nodes = evidence.structure.nodes
-        kept = {name: own for name, own in evidence.seen.items() if name in self.names or nodes[name].kind == "input"}
+        """These rows, or any block of them, without what is to be predicted."""
+        structure, kept = evidence.structure, {}
+        for name, column in evidence.seen.items():
+            family = structure.families[name]
+            if name in self.names or family.node.kind == "input":
+                kept[name] = column
+            elif family.opening in ("given", "diffuse") and nx.descendants(structure.digraph, name) & {*self.names}:
+                first = evidence.opening(family)  # these rows have no density, so both terms take them as given
+                if first is not None and not (gaps := column.mask() | ~first[:, None]).all():
+                    kept[name] = Column.of(np.where(gaps, 0.0, column.values), gaps)
         return replace(evidence, seen=kept)
 
     @cached_property
     def marginal(self) -> Solver:
         """Its objective is log p(given)."""
-        evidence = self.given_alone(self.evidence)
-        question = Question(evidence.structure, Visibility.of(evidence), self.request, learning=True)
-        if question.why_not_exact:
-            raise TooLargeError(f"Conditional training needs exact inference: {question.why_not_exact}.")
-        return solver_for(question, question.choice(), evidence)
+        return self._solver(self.given_alone(self.evidence), f"{listing(self.names)} alone")
 
     @property
     def climb_type(self) -> Callable[..., Climb]:
@@ -78,34 +96,39 @@ class Conditioning:
 
     def identified(self, maximiser: Maximiser | None, start: Values) -> int:
         """How many directions in the parameters change the conditional distribution."""
-        raise Error("The parameters of a conditional fit are not counted.")
+        assert maximiser is not None  # a conditional fit always has a gradient
+
+        def climb_on(rows: Evidence, values: Values) -> Climb:
+            joint, marginal = (self._solver(own, "part of the data") for own in (rows, self.given_alone(rows)))
+            return ConditionalClimb(joint, maximiser, values, False, marginal)
+
+        return conditional_rank(self.evidence, self.names, maximiser, start, climb_on)
+
+    def _solver(self, evidence: Evidence, what: str) -> Solver:
+        question = self._question(evidence, what)
+        return solver_for(question, question.choice(), evidence)
+
+    def _question(self, evidence: Evidence, what: str) -> Question:
+        question = Question(evidence.structure, Visibility.of(evidence), self.request, learning=True)
+        if question.why_not_exact:
+            remedy = "Change the graph" if question.exact_plan.obstacle else "Raise memory_limit"
+            raise TooLargeError(
+                f"Conditional training needs the exact likelihood of {what}, which is out of reach: "
+                f"{question.why_not_exact}. {remedy}, or fit without `given`."
+            )
+        return question
 
 
-class ConditionalClimb(Climb):
-    """Quasi-Newton from one start. `solver` has all the data, and `marginal` the given nodes alone."""
-
-    def __init__(self, solver: Solver, maximiser: Maximiser, start: Values, accelerate: bool, marginal: Solver) -> None:
-        self.marginal = Climb(marginal, maximiser, start, False)
-        super().__init__(solver, maximiser, start, True)
-
-    def expect(self, values: Values, before: Point | None, thorough: bool = False) -> Point:
-        joint, self._below = super().expect(values, None), self.marginal.expect(values, None)
-        return replace(joint, objective=joint.objective - self._below.objective + self.structure.log_prior(values))
-
-    def gradient(self, vector: Array, point: Point) -> Array:
-        below = self.marginal.gradient(vector, self._below)
-        return super().gradient(vector, point) - below + self.prior_gradient(vector, point.values)
-
-    def iteration(self) -> Point:
-        if self._newton is None and (start := self._probe(self.coordinates.encode(self.point.values))):
-            self._newton = QuasiNewton(self._probe, start, np.full(len(start.vector), 1 / self.rows))
-        return self._newton.here.point if self._newton and self._newton.step() else self.point
-
-    def _probe(self, vector: Array, point: Point | None = None) -> Probe | None:
-        try:
-            with np.errstate(all="ignore"):
-                point = self.expect(self.coordinates.decode(vector, self.point.values), None)
-                gradient = self.gradient(vector, point)
-        except REJECTED:
-            return None
-        return Probe(vector, point.objective, gradient, 0 * vector, point) if np.isfinite(gradient).all() else None
+def _names_in(given: Given, evidence: Evidence) -> tuple[str, ...]:
+    """Without the inputs, which are always given."""
+    nodes = evidence.structure.nodes
+    listed = [] if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    names = [own.name if isinstance(own, Node) else own for own in listed]
+    for name in names:
+        if not isinstance(name, str):
+            raise Error(f"`given` takes nodes or their names, as in given=['y'], not {name!r:.60}.")
+        if name not in nodes:
+            raise GraphError(f"`given` names {name!r}, which is not a node. {suggestion(name, nodes)}")
+        if name not in evidence.seen:
+            raise DataError(f"`given` names {name!r}, but the data have no value of it. Add it, or leave it out.")
+    return tuple(name for name in dict.fromkeys(map(str, names)) if nodes[name].kind != "input")

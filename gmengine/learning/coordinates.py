@@ -1,17 +1,19 @@
 """Learnt parameters as one vector without units or bounds, for extrapolation and for numerical steps."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, log, symmetric, transposed
 from gmengine.families.covariances import at_floor
 from gmengine.families.discrete import maximise_table
 from gmengine.graph.structure import Slot, Structure, Values
 
 _NEARLY = 1 - 1e-5  # so that a value at its floor still has coordinates
+_LEAST_KNOWN = 1e-3  # rows' worth of information, so that a step stays finite where no data bear on it
+_LARGEST_LOG = 708.0
 
 
 class OutOfBounds(Exception):
@@ -73,6 +75,25 @@ class _Block:
             gradient = gradient * (2 - np.eye(own.shape[-1]))
         return gradient[self.entries]
 
+    def natural(self, vector: Array, gradient: Array, information: Array, rows: float) -> Array:
+        """A gradient by the coordinates, over their information. Without any, a weight is taken to have the `rows`."""
+        slot, known = self.slot, np.broadcast_to(information, self.slot.shape)[self.entries]
+        if self.is_root:
+            return gradient / (4 * known / np.maximum(vector**2, 1e-300) + _LEAST_KNOWN)
+        if slot.role == "linear":
+            known = known * np.broadcast_to(self.unit, slot.shape)[self.entries] ** 2
+            return gradient / np.where(known > 0, known + _LEAST_KNOWN, rows)
+        if not self.factored:
+            return gradient / (2 * known + _LEAST_KNOWN)
+        # The factor L moves by L A. Each row says 1 of an entry of A below the diagonal, and 2 of one on it.
+        factor, slope, index = np.zeros(slot.shape), np.zeros(slot.shape), np.arange(slot.shape[-1])
+        factor[self.entries], slope[self.entries] = vector, gradient
+        factor[..., index, index] = np.exp(diagonals(factor))
+        slope[..., index, index] /= diagonals(factor)
+        step = factor @ (np.tril(transposed(factor) @ slope) / (1 + np.eye(len(index))))
+        step[..., index, index] /= diagonals(factor)
+        return step[self.entries] / (known + _LEAST_KNOWN)
+
     def decode(self, vector: Array, old: Array) -> Array:
         slot, value = self.slot, np.zeros(self.slot.shape)
         if self.is_root:
@@ -99,8 +120,37 @@ class _Block:
         return value
 
 
+class _LogBlock(_Block):
+    """The table of a softmax or a Poisson rate, as logarithms: then it adds to the weights' effect, as a bias does."""
+
+    is_root = False
+
+    def encode(self, value: Array) -> Array:
+        return log(value[self.entries])
+
+    def pull(self, vector: Array, value: Array, gradient: Array) -> Array:
+        if self.slot.role == "probabilities":
+            shares = value * self.entries
+            shares /= np.maximum(shares.sum(-1, keepdims=True), 1e-300)
+            gradient = gradient - shares * np.where(self.entries, gradient, 0.0).sum(-1, keepdims=True)
+        return gradient[self.entries]
+
+    def natural(self, vector: Array, gradient: Array, information: Array, rows: float) -> Array:
+        return gradient / (information[self.entries] + _LEAST_KNOWN)
+
+    def decode(self, vector: Array, old: Array) -> Array:
+        if np.abs(vector).max(initial=0) > _LARGEST_LOG:
+            raise OutOfBounds
+        value = np.zeros(self.slot.shape)
+        value[self.entries] = np.exp(vector)
+        if self.slot.role == "probabilities":
+            return maximise_table(self.slot, old, value)
+        return np.where(self.entries, value, old)
+
+
 class Coordinates:
-    """Covers the given entries of each tie. Only biases and weights may be given fewer than their free entries."""
+    """Covers the given entries of each tie. Only biases and weights may be given fewer than their free entries, and
+    the tables and rates that are `in_logs`, whose zeros must be left out."""
 
     def __init__(
         self,
@@ -108,12 +158,14 @@ class Coordinates:
         entries: Mapping[str, Mask],
         spreads: Mapping[str, Array],
         floors: Mapping[str, Array],
+        in_logs: Collection[str] = (),
     ) -> None:
         self._structure, self._blocks = structure, []
         for tie, mask in entries.items():
             slot = structure.slots[tie]
             mask = np.tril(mask) if slot.form == "full" else mask
-            self._blocks.append(_Block(slot, mask, _unit(structure, slot, spreads), floors.get(tie)))
+            kind = _LogBlock if tie in in_logs else _Block
+            self._blocks.append(kind(slot, mask, _unit(structure, slot, spreads), floors.get(tie)))
         self._spans = consecutive([int(block.entries.sum()) for block in self._blocks])
 
     def encode(self, values: Values) -> Array:
@@ -122,6 +174,13 @@ class Coordinates:
     def pull(self, vector: Array, values: Values, gradient: Values) -> Array:
         parts = (
             b.pull(vector[span], values[b.slot.key], gradient[b.slot.key])
+            for b, span in zip(self._blocks, self._spans, strict=True)
+        )
+        return np.concatenate([np.zeros(0), *parts])
+
+    def natural(self, vector: Array, gradient: Array, information: Values, rows: float) -> Array:
+        parts = (
+            b.natural(vector[span], gradient[span], information[b.slot.key], rows)
             for b, span in zip(self._blocks, self._spans, strict=True)
         )
         return np.concatenate([np.zeros(0), *parts])

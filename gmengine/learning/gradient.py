@@ -51,6 +51,32 @@ def with_some_noise(maximiser: Maximiser, values: Values, pinned: Collection[str
     return values
 
 
+def information(maximiser: Maximiser, values: Values, statistics: Statistics) -> dict[str, Array]:
+    """Roughly what complete data and the priors say of each entry, or of its logarithm; of a covariance, their number
+    of rows. A Gaussian node's biases and weights are left out."""
+    structure, scatters = maximiser.structure, {name: moments.ee for name, moments in statistics.gaussian.items()}
+    known = {tie: np.zeros(slots[0].shape) for tie, slots in structure.ties.items()}
+    for outcomes in statistics.loglinear:
+        curvature = outcomes.slopes(values)[1]
+        diagonal = np.einsum("vijij->vij" if curvature.ndim == 5 else "vijj->vij", curvature)
+        _add_coefficients(structure, outcomes.predictor, diagonal, known)
+    for tie, slots in structure.ties.items():
+        slot = slots[0]
+        if slot.role == "covariance":
+            dim = structure.nodes[slot.node].dim
+            counts = with_prior(slot, dim, *maximiser.pooled(slots, scatters, statistics))[1]
+            known[tie] += counts * (dim if slot.form == "spherical" else 1)
+        elif structure.families[slot.node].is_table:
+            known[tie] += pooled_counts(slots, statistics).sum(-1, keepdims=True) * values[tie]
+        if isinstance(slot.prior, Dirichlet):
+            known[tie] += slot.prior.concentration - 1
+        elif isinstance(slot.prior, Gamma):
+            known[tie] += slot.prior.shape - 1 + slot.prior.rate * values[tie]
+        elif isinstance(slot.prior, Normal):
+            known[tie] += slot.prior.std**-2.0
+    return known
+
+
 def _gradient(maximiser: Maximiser, values: Values, statistics: Statistics) -> dict[str, Array]:
     structure, scatters = maximiser.structure, {name: moments.ee for name, moments in statistics.gaussian.items()}
     gradient = {tie: np.zeros(slots[0].shape) for tie, slots in structure.ties.items()}

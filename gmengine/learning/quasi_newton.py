@@ -29,9 +29,14 @@ class QuasiNewton:
     That guess is applied to sums of gradients that were seen, and so is the same sum of the EM steps seen with them.
     """
 
-    def __init__(self, probe: Callable[[Array], Probe | None], start: Probe, plain: Array) -> None:
-        """`probe` gives None where a vector is not valid. `plain` is a diagonal that is added to the first guess."""
-        self.probe, self.here, self.plain = probe, start, plain
+    def __init__(
+        self, probe: Callable[[Array], Probe | None], start: Probe, plain: Array, rescale: bool = False
+    ) -> None:
+        """`probe` gives None where a vector is not valid. `plain` is a diagonal that is added to the first guess.
+
+        With `rescale`, the guess is trusted for its shape alone, and takes its size from the last step.
+        """
+        self.probe, self.here, self.plain, self.rescale = probe, start, plain, rescale
         self.pairs: deque[tuple[Array, Array, Array]] = deque(maxlen=min(max(_MEMORY_FLOATS // len(plain), 5), 80))
 
     def step(self) -> bool:
@@ -52,6 +57,10 @@ class QuasiNewton:
             shares.append(move @ rest / (move @ change))
             rest, direction = rest - shares[-1] * change, direction - shares[-1] * em_change
         direction = direction + self.plain * rest
+        if self.rescale and self.pairs:
+            move, change, em_change = self.pairs[-1]
+            if (guessed := change @ (em_change + self.plain * change)) > 0:
+                direction = direction * (move @ change / guessed)
         for (move, change, _), share in zip(self.pairs, reversed(shares), strict=True):
             direction = direction + (share - change @ direction / (move @ change)) * move
         return direction
