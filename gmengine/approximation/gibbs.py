@@ -129,6 +129,13 @@ class Gibbs(Solver):
         solution.shares = self.shares
         return solution
 
+    def further(self) -> Iterator[Shares]:
+        """After a run, each further sweep's draw, which the field then holds."""
+        while True:
+            self.field.load(self.shares)
+            self._sweep()
+            yield self.shares
+
     def best_states(self, values: Values) -> dict[str, Ints]:
         """A local search from the marginals."""
         field, marginals = Field(self.plan, self.evidence, self._groups), self.run(values, Goal.SMOOTH).marginals

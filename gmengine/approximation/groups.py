@@ -12,9 +12,10 @@ from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.loglinear import log_totals
+from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece, first_gaussian_message
-from gmengine.inference.discrete import DiscreteEngine
+from gmengine.inference.discrete import AddDensities, DiscreteEngine
 from gmengine.inference.gaussian_cliques import GaussianTree
 from gmengine.inference.gaussian_tree import Propagation
 from gmengine.inference.solution import Goal
@@ -68,6 +69,29 @@ def require_support(log_normaliser: Array) -> None:
         raise NoSupport(int(np.argmin(log_normaliser > -np.inf)))
 
 
+def drawn_states(
+    engine: DiscreteEngine, values: Values, add: AddDensities, random: np.random.Generator
+) -> dict[Ref, Ints]:
+    """One exact draw of a discrete part's variables in every row."""
+    sweep = engine.filled(values, SCALED, add)
+    if sweep.collect():
+        states = _states(sweep, random)
+        if engine.filter_is_sound(sweep) or sweep.distribute(True, None):
+            return states
+    return _states(_collected(engine, values, LOGS, add), random)
+
+
+def _collected(engine: DiscreteEngine, values: Values, semiring: int, add: AddDensities) -> Sweep:
+    sweep = engine.filled(values, semiring, add)
+    sweep.collect()
+    require_support(sweep.log_evidence)
+    return sweep
+
+
+def _states(sweep: Sweep, random: np.random.Generator | None = None) -> dict[Ref, Ints]:
+    return dict(zip(sweep.layout.program.variables, sweep.backtrack(random).T, strict=True))
+
+
 class DiscreteGroup(Group):
     is_discrete = True
 
@@ -89,24 +113,12 @@ class DiscreteGroup(Group):
         return GroupFit(shares, entropy_of(log_normaliser, messages, shares), last)
 
     def draw(self, messages: Messages, random: np.random.Generator) -> dict[Scope, Share]:
-        sweep = self.engine.filled({}, SCALED, _Adder(messages))
-        if sweep.collect():
-            states = sweep.backtrack(random)
-            if self.engine.filter_is_sound(sweep) or sweep.distribute(True, None):
-                return self._points(states)
-        return self._points(self._collected(LOGS, messages).backtrack(random))
+        return self._points(drawn_states(self.engine, {}, _Adder(messages), random))
 
     def best(self, messages: Messages, current: Shares) -> dict[Scope, Share]:
-        return self._points(self._collected(BEST, messages).backtrack())
+        return self._points(_states(_collected(self.engine, {}, BEST, _Adder(messages))))
 
-    def _collected(self, semiring: int, messages: Messages) -> Sweep:
-        sweep = self.engine.filled({}, semiring, _Adder(messages))
-        sweep.collect()
-        require_support(sweep.log_evidence)
-        return sweep
-
-    def _points(self, states: Ints) -> dict[Scope, Share]:
-        column = dict(zip(self.engine.layout.program.variables, states.T, strict=True))
+    def _points(self, column: dict[Ref, Ints]) -> dict[Scope, Share]:
         joint = (np.ravel_multi_index([column[ref] for ref in s], self.structure.sizes(s)) for s in self.scopes)
         return {s: one_hot(own, self.structure.configurations(s)) for s, own in zip(self.scopes, joint, strict=True)}
 

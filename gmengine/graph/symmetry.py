@@ -49,6 +49,34 @@ def relabelled(structure: Structure, values: Values, name: str, order: Ints) -> 
     return new
 
 
+def reflected(structure: Structure, values: Values, name: str) -> dict[str, Array] | None:
+    """For a stationary scalar process that one node reads at several lags, the weights and noise that give that node
+    the same spectrum and let its past determine the process: each root of the weights is moved inside the unit circle.
+
+    None where there is no such choice, or it is already made.
+    """
+    own, readers = structure.families[name], [structure.families[n] for n in structure.digraph[name] if n != name]
+    if len(readers) != 1 or own.node.kind != "gaussian" or own.opening not in ("none", "stationary"):
+        return None
+    reader, noise = readers[0], own.key("noise")
+    plain = all(family.node.dim == 1 and not family.switches and not family.by_row for family in (own, reader))
+    if not plain or reader.opening != "stationary" or any(ref.name != name for ref in own.reads):
+        return None
+    keys = {ref.lag: key for ref, key in zip(reader.weighted, reader.weight_keys, strict=True) if ref.name == name}
+    old = np.zeros(max(keys) + 1)
+    old[list(keys)] = [values[key].item() for key in keys.values()]
+    roots = np.roots(old)
+    outside = np.abs(roots) > 1
+    if not old[0] or not outside.any() or values[own.key("bias")].any():
+        return None
+    roots[outside] = 1 / roots[outside].conj()
+    new = old[0] * np.poly(roots).real
+    if np.abs(np.delete(new, list(keys))).max(initial=0.0) > 1e-12 * np.abs(new).max():  # it would need more lags
+        return None
+    weights = {key: np.full((1, 1), new[lag]) for lag, key in keys.items()}
+    return weights | {noise: values[noise] / np.abs(roots[outside]).prod() ** 2}
+
+
 def allowed(structure: Structure, values: Values, changes: dict[str, Array] | None) -> dict[str, Array] | None:
     """The values after these changes; or None if they would move a fixed entry, part a tie or upset a prior."""
     if changes is None or changes.keys() & structure.by_row.keys():

@@ -3,6 +3,7 @@
 What the user gave a start keeps the order, sign and rotation that it arrived at.
 """
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Slot, Structure, Values
-from gmengine.graph.symmetry import allowed, outgoing, relabelled, transformed
+from gmengine.graph.symmetry import allowed, outgoing, reflected, relabelled, transformed
 from gmengine.inference.statistics import Statistics
 
 _PROBE = np.array([-2.0, -0.7, 0.7, 2.0])
@@ -28,14 +29,19 @@ def canonical(structure: Structure, values: Values, evidence: Evidence) -> Value
             options = [own for turn in turns if (own := transformed(structure, values, node.name, turn))]
         else:
             continue
-        for changes in options:
-            started = any(structure.slots[key].learnt and structure.slots[key].start is not None for key in changes)
-            if not started and (new := allowed(structure, values, changes)):
-                values = new
-                break
+        values = _first_allowed(structure, values, options)
     for node in hidden:
+        values = _first_allowed(structure, values, filter(None, [reflected(structure, values, node.name)]))
         values = _turned_in_each_state(structure, values, node.name)
     return _twins_in_order(structure, values, [node.name for node in hidden])
+
+
+def _first_allowed(structure: Structure, values: Values, options: Iterable[dict[str, Array]]) -> Values:
+    for changes in options:
+        started = any(structure.slots[key].learnt and structure.slots[key].start is not None for key in changes)
+        if not started and (new := allowed(structure, values, changes)):
+            return new
+    return values
 
 
 def _turned_in_each_state(structure: Structure, values: Values, name: str) -> Values:

@@ -1,0 +1,302 @@
+"""Parts of a time series that add up to one graph: `(trend() + seasonal(12) + arma(1, 1)).graph()`.
+
+Each declares a hidden node, under its `name`, that is its share of the series. They use the public DSL and nothing
+else. A `noise` is a variance: learnt unless it is given, as a number or a Param.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gmengine.errors import GraphError, TooLargeError
+from gmengine.graph.graph import Columns, Graph
+from gmengine.graph.nodes import Node, is_whole
+from gmengine.graph.params import Param
+
+__all__ = [
+    "Parts",
+    "arma",
+    "cycle",
+    "drifting_regression",
+    "level",
+    "period_and_damping",
+    "regression",
+    "seasonal",
+    "trend",
+]
+
+Term = tuple[Node, Any]  # a parent of the series, and its weight
+Coefficients = int | Sequence[float | Param | None]
+
+_MOST_STATES = 400  # of one part; a row costs the cube of their number
+_FIRST_DAMPING = 0.9
+
+
+@dataclass(frozen=True, repr=False)
+class Parts:
+    """One part, or a sum of them."""
+
+    names: tuple[str, ...]
+    _declare: tuple[Callable[[Graph], Term], ...]
+    _has_level: bool = False
+
+    def __add__(self, other: "Parts") -> "Parts":
+        if not isinstance(other, Parts):
+            raise GraphError(f"A part adds to other parts, not to {other!r}. For a graph, use .added_to(graph, child).")
+        for name in set(self.names) & set(other.names):
+            raise GraphError(f"Two parts are both named {name!r}. Give one another, with name=.")
+        if self._has_level and other._has_level:
+            raise GraphError("No data can tell two levels apart, and a trend has its own. Leave one out.")
+        return Parts(self.names + other.names, self._declare + other._declare, self._has_level or other._has_level)
+
+    def __radd__(self, other: Any) -> "Parts":
+        """So that `sum` works."""
+        return self if is_whole(other) and other == 0 else self + other
+
+    def __repr__(self) -> str:
+        return f"<Parts: {' + '.join(self.names)}>"
+
+    def graph(self, name: str = "y", *, noise: Any = None, bias: Any = None, columns: Columns = None) -> Graph:
+        """With an observed node that is their sum, plus noise. Its bias is learnt where no part has a level."""
+        graph = Graph()
+        bias = 0 if bias is None and self._has_level else bias
+        graph.gaussian(name, bias=bias, noise=_variance(noise), observed=True, columns=columns)
+        return self.added_to(graph, name)
+
+    def added_to(self, graph: Graph, child: Node | str | None = None) -> Graph:
+        """A copy of the graph with their nodes, which add to the mean or log rate of any `child`."""
+        if not isinstance(graph, Graph):
+            raise GraphError(f"Parts are added to a gm.Graph, not to {type(graph).__name__}.")
+        graph = graph.copy()
+        target = None if child is None else graph[child.name if isinstance(child, Node) else child]
+        if target and (target.dim > 1 or target.discrete):
+            raise GraphError(
+                f"Parts add to a continuous node of dim 1, which {target.name!r} is not. Leave the child out, and "
+                f"join each part with a weight of your own: graph.edge({self.names[0]!r}, {target.name!r}, weight)."
+            )
+        for declare in self._declare:
+            parent, weight = declare(graph)
+            if target:
+                graph.edge(parent, target, weight)
+        return graph
+
+
+def level(*, noise: Any = None, name: str = "level") -> Parts:
+    """A random walk: level[t] = level[t-1] + N(0, noise)."""
+    return Parts((name,), (lambda graph: (_walk(graph, name, 1, _variance(noise)), 1),), True)
+
+
+def trend(*, noise: Any = None, slope_noise: Any = None, damping: Any = 1, name: str = "trend") -> Parts:
+    """trend[t] = trend[t-1] + slope[t-1] + N(0, noise), and slope[t] = damping slope[t-1] + N(0, slope_noise).
+
+    The slope is the node `<name>_slope`. A damping below 1, or None to learn it, makes the slope stationary.
+    """
+    _check_damping(damping)
+
+    def declare(graph: Graph) -> Term:
+        own = _walk(graph, name, 1, _variance(noise))
+        slope = graph.gaussian(f"{name}_slope", bias=0, noise=_variance(slope_noise), initial=_initial(damping))
+        graph.edge(slope.lag(1), slope, damping)
+        graph.edge(slope.lag(1), own, 1)
+        return own, 1
+
+    return Parts((name,), (declare,), True)
+
+
+def seasonal(period: float, *, harmonics: int | None = None, noise: Any = None, name: str = "seasonal") -> Parts:
+    """A pattern that repeats every `period` rows, and drifts.
+
+    Without `harmonics`, the sum over any one period is N(0, noise). With them it is a sum of that many sinusoids, each
+    the first of a pair of entries in `<name>_state` that turns and takes N(0, noise); the period need not be whole.
+    """
+    _check_period(period)
+    if harmonics is None and period != round(period):
+        raise GraphError(f"The period {period!r} is not a whole number of rows. Give `harmonics`, such as 3.")
+    if harmonics is not None and not (is_whole(harmonics) and 1 <= harmonics <= period / 2):
+        raise GraphError(f"harmonics must be a whole number from 1 to half the period, not {harmonics!r}.")
+    _check_states(name, round(period) - 1 if harmonics is None else 2 * harmonics, "Use a few `harmonics`.")
+
+    def by_season(graph: Graph) -> Term:
+        own = graph.gaussian(name, bias=0, noise=_variance(noise), initial="diffuse")
+        for lag in range(1, round(period)):
+            graph.edge(own.lag(lag), own, -1)
+        return own, 1
+
+    def by_harmonic(graph: Graph) -> Term:
+        assert harmonics is not None
+        size = 2 * harmonics - (2 * harmonics == period)  # a turn of half a circle never shows its second entry
+        turns = np.zeros((2 * harmonics, 2 * harmonics))
+        for pair in range(harmonics):
+            turns[2 * pair : 2 * pair + 2, 2 * pair : 2 * pair + 2] = _turn(period / (pair + 1))
+        state = graph.gaussian(f"{name}_state", size, bias=0, noise=_variance(noise), initial="diffuse")
+        graph.edge(state.lag(1), state, turns[:size, :size])
+        return _sum(graph, name, [(state, np.arange(size) % 2 == 0)]), 1
+
+    return Parts((name,), (by_season if harmonics is None else by_harmonic,))
+
+
+def cycle(period: Any = None, *, damping: Any = None, noise: Any = None, name: str = "cycle") -> Parts:
+    """An oscillation: the pair (cycle, `<name>_state`) turns by 2π / period, shrinks by `damping`, and takes noise.
+
+    A number fixes either. Otherwise it is learnt: from a Param's start, or from one that `fit` chooses.
+    `period_and_damping` reads them back.
+    """
+    learns_period = period is None or isinstance(period, Param)
+    first_period, first_damping = (own.start if isinstance(own, Param) else own for own in (period, damping))
+    if first_period is not None:
+        _check_period(first_period)
+    _check_damping(damping)
+    if learns_period and isinstance(damping, Real):
+        raise GraphError("A cycle's period is learnt only together with its damping. Fix both, or leave `damping` out.")
+    if first_period is None and first_damping is not None:
+        raise GraphError("A start for a cycle's damping needs a start for its period too, as in gm.Param(40).")
+    if learns_period and any(
+        isinstance(own, Param) and (own.prior or own.free is not None) for own in (period, damping)
+    ):
+        raise GraphError("Where a cycle's period is learnt, its Params take a start and nothing else.")
+
+    def declare(graph: Graph) -> Term:
+        shared, initial = _variance(noise), _initial(damping)
+        shared = Param(form="spherical") if isinstance(shared, str) else shared
+        pair = [graph.gaussian(own, bias=0, noise=shared, initial=initial) for own in (name, f"{name}_state")]
+        before = [node.lag(1) for node in pair]
+        if learns_period:  # the pair goes to (a x + b y, a y - b x), and -x is a node so that b can be tied
+            start = [None] * 2 if first_period is None else (first_damping or _FIRST_DAMPING) * _turn(first_period)[0]
+            along, across = map(Param, start)
+            minus = _sum(graph, f"{name}_minus", [(before[0], -1)], initial)
+            for node, same, other in zip(pair, before, [before[1], minus.lag(0)], strict=True):
+                graph.edge(same, node, along)
+                graph.edge(other, node, across)
+        elif isinstance(damping, Real):
+            for node, weights in zip(pair, float(damping) * _turn(period), strict=True):
+                for parent, weight in zip(before, weights, strict=True):
+                    graph.edge(parent, node, weight)
+        else:  # the turned pair are nodes, so that the damping is a weight
+            shrink = damping or Param()
+            for node, weights in zip(pair, _turn(period), strict=True):
+                turned = _sum(graph, f"{node.name}_turned", list(zip(before, weights, strict=True)), initial)
+                graph.edge(turned, node, shrink)
+        return pair[0], 1
+
+    return Parts((name,), (declare,))
+
+
+def period_and_damping(graph: Graph, name: str = "cycle") -> tuple[float, float]:
+    """Of a cycle in a fitted graph."""
+    if not isinstance(graph, Graph) or f"{name}_state" not in graph or graph[f"{name}_state"].dim > 1:
+        raise GraphError(f"Expected a gm.Graph that has a cycle named {name!r}, not {graph!r}.")
+    params, target = graph.params, f"{name}_turned" if f"{name}_turned" in graph else name
+    try:
+        along, across = (params[f"{parent}[t-1]->{target}"].item() for parent in (name, f"{name}_state"))
+        scale = 1.0 if target == name else params[f"{target}->{name}"].item()
+    except KeyError as absent:
+        raise GraphError(absent.args[0]) from None
+    angle = abs(math.atan2(scale * across, scale * along))
+    return 2 * math.pi / angle if angle else math.inf, abs(scale) * math.hypot(along, across)
+
+
+def arma(ar: Coefficients = 1, ma: Coefficients = 0, *, noise: Any = None, name: str = "arma") -> Parts:
+    """A stationary ARMA process, as z[t] = Σ ar[i] z[t-i] + N(0, noise) and arma[t] = z[t] + Σ ma[j] z[t-j].
+
+    `ar` and `ma` are orders, or lists of the coefficients from lag 1: each a number, a Param, or None to learn it.
+    z is the node `<name>_state`; with no `ma`, it is the part itself.
+    """
+    ar_lags, ma_lags = _lags(name, "ar", ar), _lags(name, "ma", ma)
+
+    def declare(graph: Graph) -> Term:
+        own = f"{name}_state" if ma_lags else name
+        state = graph.gaussian(own, bias=0, noise=_variance(noise), initial="stationary")
+        for lag, weight in ar_lags.items():
+            graph.edge(state.lag(lag), state, weight)
+        moving = [(state.lag(lag), weight) for lag, weight in ma_lags.items()]
+        return _sum(graph, name, [(state, 1), *moving], "stationary") if moving else state, 1
+
+    return Parts((name,), (declare,))
+
+
+def regression(on: str, dim: int = 1, *, weight: Any = None, columns: Columns = None) -> Parts:
+    """`<on>_effect` = weight @ on, for the input named `on`. The weight is learnt unless it is given."""
+
+    def declare(graph: Graph) -> Term:
+        source, shared = _input(graph, on, dim, columns), Param() if weight is None else weight
+        _sum(graph, f"{on}_effect", [(source, shared)])
+        return source, shared  # the series reads the input itself, since EM can move a weight into a noisy node
+
+    return Parts((f"{on}_effect",), (declare,))
+
+
+def drifting_regression(on: str, dim: int = 1, *, noise: Any = None, columns: Columns = None) -> Parts:
+    """`<on>_effect` = on @ `<on>_weight`, a random walk with a variance for each entry. With `noise=0` the weights are
+    constant but uncertain."""
+
+    def declare(graph: Graph) -> Term:
+        source = _input(graph, on, dim, columns)
+        weights = _walk(graph, f"{on}_weight", dim, "diag" if noise is None else _variance(noise))
+        return _sum(graph, f"{on}_effect", [(weights, source)]), 1
+
+    return Parts((f"{on}_effect",), (declare,))
+
+
+def _walk(graph: Graph, name: str, dim: int, noise: Any) -> Node:
+    node = graph.gaussian(name, dim, bias=0, noise=noise, initial="diffuse")
+    graph.edge(node.lag(1), node, 1)
+    return node
+
+
+def _sum(graph: Graph, name: str, terms: Sequence[tuple[Any, Any]], initial: str | None = None) -> Node:
+    node = graph.gaussian(name, bias=0, noise=0, initial=initial)
+    for parent, weight in terms:
+        graph.edge(parent, node, weight)
+    return node
+
+
+def _input(graph: Graph, name: str, dim: int, columns: Columns) -> Node:
+    if name not in graph:
+        return graph.input(name, dim, columns=columns)
+    if (graph[name].kind, graph[name].dim) != ("input", dim):
+        raise GraphError(f"A regression on {name!r} needs an input of dim {dim!r}, but the graph has {graph[name]!r}.")
+    return graph[name]
+
+
+def _variance(given: Any) -> Any:
+    return "spherical" if given is None else given
+
+
+def _initial(damping: Any) -> str:
+    return "diffuse" if isinstance(damping, Real) and damping == 1 else "stationary"
+
+
+def _turn(period: float) -> np.ndarray:
+    cos, sin = math.cos(2 * math.pi / period), math.sin(2 * math.pi / period)
+    return np.array([[cos, sin], [-sin, cos]])
+
+
+def _lags(name: str, what: str, given: Any) -> dict[int, Any]:
+    is_list = isinstance(given, list | tuple) or np.ndim(given) == 1
+    if not is_list and not (is_whole(given) and given >= 0):
+        raise GraphError(f"`{what}` must be an order from 0, or a list of coefficients such as [0.5], not {given!r}.")
+    _check_states(name, len(given) if is_list else given, f"Use a shorter `{what}`.")
+    weights = enumerate(given if is_list else [None] * given, 1)
+    return {lag: weight for lag, weight in weights if not (isinstance(weight, Real) and weight == 0)}
+
+
+def _check_period(period: Any) -> None:
+    if not isinstance(period, Real) or not 2 <= float(period) < math.inf:
+        raise GraphError(f"A period must be a number of rows, at least 2, not {period!r}.")
+
+
+def _check_damping(damping: Any) -> None:
+    start = damping.start if isinstance(damping, Param) else damping
+    if start is not None and not (
+        isinstance(start, Real) and 0 < float(start) <= 1 and (start < 1 or start is damping)
+    ):
+        raise GraphError(f"damping must be above 0 and at most 1 (below 1 as a start), or None, not {damping!r}.")
+
+
+def _check_states(name: str, count: int, remedy: str) -> None:
+    if count > _MOST_STATES:
+        raise TooLargeError(f"{name!r} would need {count:,} states, past the limit of {_MOST_STATES}. {remedy}")

@@ -1,0 +1,170 @@
+"""`sample_posterior`: whole paths, drawn given the data."""
+
+from collections.abc import Hashable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gmengine.approximation.draws import completed, exact_draw
+from gmengine.approximation.gibbs import Gibbs
+from gmengine.arrays import Array
+from gmengine.data.entries import to_labels
+from gmengine.data.evidence import Evidence
+from gmengine.errors import DataError, Error, TooLargeError, listing
+from gmengine.families.regression import Regression
+from gmengine.graph.graph import Graph
+from gmengine.graph.nodes import Node, Ref, is_whole
+from gmengine.graph.structure import Values
+from gmengine.inference.engine import Run
+from gmengine.inference.limits import InTheLimit, ZeroNoise
+from gmengine.inference.solution import Goal, Solution
+from gmengine.planning.cost import FLOAT, estimate, in_bytes
+from gmengine.planning.methods import Account, NotApplicable, Question
+from gmengine.planning.plan import Plan
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.infer import read_problem
+from gmengine.queries.solvers import solver_for
+
+Batches = Iterator[dict[str, Array]]  # without end; each holds one or more draws of every row, end to end
+
+_BATCH_BYTES = 50_000_000
+
+
+class Draws(dict[str, Array]):
+    """A dict from nodes to `(draws, rows, ...)`, which also says how they were obtained."""
+
+    exact: bool  # and independent
+    method: str
+    converged: bool  # whether the chains agree, by R-hat
+
+
+def sample_posterior(
+    graph: Graph,
+    data: Any,
+    draws: int,
+    *,
+    nodes: str | Node | Iterable[str | Node] | None = None,
+    method: str = "exact",
+    seed: int | None = 0,
+    sequence: Hashable | None = None,
+    memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    groups: Any = None,
+    tuning: Tuning | None = None,
+) -> Draws:
+    """Joint draws of all rows of these `nodes`, or of every node that is hidden or has gaps.
+
+    "gibbs" gives successive draws of Markov chains, where exact ones are out of reach, and "auto" falls back on it.
+    """
+    request = Request(method, seed, memory_limit, groups, tuning)
+    if method not in ("exact", "gibbs", "auto"):
+        raise Error(f"The method {method!r} gives marginals, and no paths. Use 'exact', 'gibbs' or 'auto'.")
+    if not is_whole(draws) or draws < 1:
+        raise Error(f"draws must be a whole number of at least 1, not {draws!r}.")
+    evidence, values = read_problem(graph, data, sequence, method)
+    names, result = _names(graph, evidence, nodes), Draws()
+    _require_size(evidence, names, int(draws), memory_limit)
+    question = Question(evidence.structure, Visibility.of(evidence), request, names)
+    obstacle = question.why_not_exact or (question.stand_ins and f"{listing(question.stand_ins)} is nonlinear")
+    if method == "exact" and obstacle:
+        raise TooLargeError(
+            f"Exact draws are out of reach: {obstacle}. Use method='gibbs' for approximate ones, or ask for fewer "
+            "`nodes`."
+        )
+    if method == "gibbs" or obstacle:
+        account, solution, batches = _by_chains(question, evidence, values, names)
+    else:
+        account, solution, batches = _exactly(question, evidence, values, names, int(draws))
+    _require_determined(solution, evidence, names)
+    result.exact, result.method, result.converged = account.exact, account.label, solution.diagnostics.converged
+    result.update(_gathered(batches, evidence, names, int(draws)))
+    return result
+
+
+def _names(graph: Graph, evidence: Evidence, given: Any) -> tuple[str, ...]:
+    if given is None:
+        return tuple(name for name in graph if evidence.column(Ref(name)).gaps is not None)
+    several = given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    return tuple(dict.fromkeys(graph[own.name if isinstance(own, Node) else own].name for own in several))
+
+
+def _require_size(evidence: Evidence, names: Sequence[str], draws: int, memory_limit: float) -> None:
+    memory = FLOAT * draws * evidence.rows * sum(evidence.structure.nodes[name].width for name in names)
+    if memory > memory_limit:
+        raise TooLargeError(
+            f"The draws of {listing(names)} need about {in_bytes(memory)} of memory, and memory_limit is "
+            f"{in_bytes(memory_limit)}. Ask for fewer draws or `nodes`, or raise memory_limit."
+        )
+
+
+def _require_determined(solution: Solution, evidence: Evidence, names: Sequence[str]) -> None:
+    structure = evidence.structure
+    if not any(family.opening in ("given", "diffuse") for family in structure.families.values()):
+        return
+    for name in (name for name in names if structure.nodes[name].kind == "gaussian"):
+        variances = solution.moments(name, "variance")[1]
+        if variances is not None and np.isinf(variances).any():
+            row = evidence.describe_row(int(np.isinf(variances).any(1).argmax()))
+            raise DataError(
+                f"The data leave {name!r} undetermined in {row}: under a flat prior, it has no distribution to draw "
+                "from. Give more data or a proper `initial`, or name the other nodes in `nodes=`."
+            )
+
+
+def _exactly(
+    question: Question, evidence: Evidence, values: Values, names: Sequence[str], draws: int
+) -> tuple[Account, Solution, Batches]:
+    choice, random = question.choice(), np.random.default_rng(question.request.seed)
+    solution = solver_for(question, choice, evidence).run(values, Goal.SMOOTH)
+    run = solution.inner if isinstance(solution, InTheLimit) else solution  # which has the data that can be produced
+
+    def batches() -> Batches:
+        while not isinstance(run, Run):  # unmixed sources are certain
+            yield {name: solution.moments(name, "mean")[0] for name in names}
+        room, own = min(_BATCH_BYTES, question.request.memory_limit), run.engine.evidence
+        copies = int(np.clip(room // _bytes_of_one_draw(run.plan), 1, draws))
+        repeated = own.sequences_at(np.tile(np.arange(own.sequences), copies))
+        while True:
+            yield exact_draw(run.plan, repeated, run.values, names, random)
+
+    return choice.account, solution, batches()
+
+
+def _bytes_of_one_draw(plan: Plan) -> int:
+    structure, floats = plan.structure, 0
+    for family in plan.families:
+        hidden = sum(structure.sizes(ref for ref in plan.scope(family.name) if not structure.nodes[ref.name].discrete))
+        full = family.node.kind == "gaussian" and not Regression(structure, family).diagonal
+        floats += 4 * (hidden**2 + family.node.dim ** (1 + full))
+    return estimate(plan).memory + FLOAT * floats * plan.visibility.rows + 1
+
+
+def _by_chains(
+    question: Question, evidence: Evidence, values: Values, names: Sequence[str]
+) -> tuple[Account, Solution, Batches]:
+    question = replace(question, request=replace(question.request, method="gibbs"))
+    try:
+        choice = question.choice()
+        solver = solver_for(question, choice, evidence)
+        solver = solver.inner if isinstance(solver, ZeroNoise) else solver
+        solution = solver.run(values, Goal.SMOOTH)
+    except NotApplicable as failure:
+        cause = str(failure).rpartition(". Use method=")[0] or str(failure)
+        raise type(failure)(f"No path can be drawn. {cause.removesuffix('.')}.") from None
+    assert isinstance(solver, Gibbs)
+    return choice.account, solution, (completed(solver.field, own, names, solver.random) for own in solver.further())
+
+
+def _gathered(batches: Batches, evidence: Evidence, names: Sequence[str], draws: int) -> dict[str, Array]:
+    nodes, done = evidence.structure.nodes, 0
+    columns = {name: evidence.column(Ref(name)) for name in names}
+    result = {name: np.empty((draws, *own.values.shape), own.values.dtype) for name, own in columns.items()}
+    rows = slice(None) if evidence.source_rows is None else evidence.source_rows
+    while names and done < draws:
+        for name, drawn in next(batches).items():
+            column = columns[name]
+            batch = drawn.reshape(-1, *column.values.shape)[: draws - done]
+            result[name][done : done + len(batch), rows] = np.where(column.mask(), batch, column.values)
+        done += len(batch)
+    return {name: to_labels(nodes[name], own) if nodes[name].discrete else own for name, own in result.items()}
