@@ -23,7 +23,7 @@ SIZES = {
     "mixture_of_fa": (6, 1, 2),
     "switching_lds": (2, 2, 2),
 }
-FINDINGS = {  # a figure that each script prints, and the range in which it must lie
+FINDINGS = {  # a figure that each script prints (or a list of them), and the range in which it must lie
     "fa": (r"consumption +(\d+)%", 35, 50),
     "spca": (r"Noise variance: ([\d.]+)", 0.08, 0.1),
     "mog": (r"weight ([\d.]+)", 0.45, 0.55),
@@ -50,6 +50,12 @@ FINDINGS = {  # a figure that each script prints, and the range in which it must
     "nonlinear_state_space": (r"Gain: ([\d.]+)", 1.3, 1.7),
     "slow_features": (r"eigenvectors: at least ([\d.]+)", 0.999, 1),
     "poisson_state_space": (r"up to sign: ([\d.]+)", 0.9, 1),
+    "adaptive_noise": [
+        (r"with the truth: ([\d.]+)", 0.85, 1),
+        (r"factor analysis by (\S+)", 0.5, 1),
+        (r"a mixture by (\S+)", 0.5, 2),
+    ],
+    "constrained_hmm": (r"right cell for ([\d.]+)%", 93, 100),
 }
 
 
@@ -68,5 +74,6 @@ def test_a_model_file_declares_its_template(name):
 def test_a_model_file_runs_from_any_folder(name, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     runpy.run_path(str(MODELS / f"{name}.py"), run_name="__main__")
-    pattern, low, high = FINDINGS[name]
-    assert low <= float(re.search(pattern, capsys.readouterr().out)[1]) <= high
+    printed, findings = capsys.readouterr().out, FINDINGS[name]
+    for pattern, low, high in findings if isinstance(findings, list) else [findings]:
+        assert low <= float(re.search(pattern, printed)[1]) <= high
