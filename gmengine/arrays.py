@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -108,6 +109,16 @@ def transposed(matrices: Array) -> Array:
 
 def symmetric(matrices: Array) -> Array:
     return (matrices + transposed(matrices)) / 2
+
+
+def mirrored(matrices: Array) -> Array:
+    """The symmetric matrices that have these lower triangles."""
+    return np.where(_lower(matrices.shape[-1]), matrices, transposed(matrices))
+
+
+@lru_cache(maxsize=16)
+def _lower(size: int) -> Mask:
+    return np.tri(size, dtype=bool)
 
 
 def diagonals(matrices: Array) -> Array:

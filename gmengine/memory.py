@@ -12,6 +12,7 @@ from contextlib import suppress
 import numpy as np
 
 from gmengine.arrays import Array
+from gmengine.threads import MOVE, in_threads, spans_of_work
 
 KEPT_BYTES = 200_000_000
 CACHE_LINE = 8  # floats
@@ -34,15 +35,22 @@ def empty(*shape: int) -> Array:
 
 def zeros(*shape: int) -> Array:
     array = empty(*shape)
-    array.fill(0.0)
+    clear(array.reshape(-1))
     return array
 
 
+def clear(vector: Array) -> None:
+    in_threads(lambda span: vector[span].fill(0.0), spans_of_work(len(vector), MOVE))
+
+
 def copy(array: Array) -> Array:
-    if array.dtype != np.float64:
+    if array.dtype != np.float64 or array.size < _SMALLEST:
         return array.copy()
     result = empty(*array.shape)
-    np.copyto(result, array)
+    in_threads(
+        lambda span: np.copyto(result[span], array[span]),
+        spans_of_work(len(array), MOVE * array[0].size),
+    )
     return result
 
 

@@ -19,6 +19,8 @@ from gmengine.errors import Error
 Item, Result = TypeVar("Item"), TypeVar("Result")
 
 MOST_THREADS = 1024
+TURN, MOST_TURNS = 2_000_000, 32  # multiply-adds that are worth handing to a thread, and turns in one piece of work
+MOVE = 8  # multiply-adds that take as long as moving one float through memory
 _VARIABLE = "GMENGINE_THREADS"
 
 _chosen: int | None = None
@@ -75,6 +77,12 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
     if failures:
         raise failures[min(failures)]
     return results
+
+
+def spans_of_work(count: int, work: int, least: int = 1) -> list[slice]:
+    """`count` items, of `work` multiply-adds each, in about equal runs that are worth a thread's turn."""
+    parts = min(count * work // TURN, count // least, MOST_TURNS) // 2 * 2
+    return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)] or [slice(0, count)]
 
 
 @contextmanager

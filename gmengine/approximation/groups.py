@@ -76,7 +76,7 @@ def drawn_states(
     sweep = engine.filled(values, SCALED, add)
     if sweep.collect():
         states = _states(sweep, random)
-        if engine.filter_is_sound(sweep) or sweep.distribute(True, None):
+        if engine.filter_is_sound(sweep) or sweep.distribute(True):
             return states
     return _states(_collected(engine, values, LOGS, add), random)
 
@@ -89,7 +89,7 @@ def _collected(engine: DiscreteEngine, values: Values, semiring: int, add: AddDe
 
 
 def _states(sweep: Sweep, random: np.random.Generator | None = None) -> dict[Ref, Ints]:
-    return dict(zip(sweep.layout.program.variables, sweep.backtrack(random).T, strict=True))
+    return dict(zip(sweep.program.variables, sweep.backtrack(random).T, strict=True))
 
 
 class DiscreteGroup(Group):

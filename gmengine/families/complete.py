@@ -4,12 +4,17 @@ Nothing is left to eliminate, so each configuration's density and moments come f
 that only add to the mean share that pass, however many configurations they have.
 """
 
+import math
+
 import numpy as np
 
-from gmengine.arrays import LOG_2PI, Array, Ints, consecutive, diagonals, group_columns, plain, transposed
+from gmengine.arrays import LOG_2PI, Array, Ints, consecutive, diagonals, group_columns, mirrored, plain, transposed
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.regression import Moments, Regression, Variants
 from gmengine.kernels.residuals import log_densities, weighted_moments
+from gmengine.threads import in_threads, spans_of_work
+
+_LEAST_ROWS = 512  # for a thread, since each has sums of its own
 
 
 class CompleteRows:
@@ -71,7 +76,12 @@ class CompleteRows:
             shifts = shifts @ transposed(whitener)
         log_scale = -(np.log(spread) + LOG_2PI / 2).sum(1)
         known = coefficients.take(self.known_columns, 2)
-        log_densities(self.known, self.child, known, whitener, log_scale, shifts, self.rows, self.columns, out)
+        parameters = known, whitener, log_scale, shifts
+
+        def add(own: slice) -> None:
+            log_densities(self.known[own], self.child[own], *parameters, self.rows[own], self.columns, out)
+
+        in_threads(add, spans_of_work(len(self.rows), known.size + whitener.size // 2 + 2 * shifts.size, _LEAST_ROWS))
 
     def moments(self, variants: Variants, posterior: Array) -> Moments:
         """`posterior` weighs each configuration in each of all the rows."""
@@ -113,8 +123,15 @@ def _add_moments(
     regressors: Array, child: Array, coefficients: Array, weights: Array, columns: Ints, uu: Array, eu: Array, ee: Array
 ) -> None:
     """`regressors` are the given columns of z."""
-    own = coefficients.take(columns, 2)
-    zz, ez = np.zeros((len(own), len(columns), len(columns))), np.zeros(own.shape)
-    weighted_moments(regressors, child, own, plain(weights), zz, ez, ee)
-    uu[:, columns[:, None], columns] += zz
-    eu[:, :, columns] += ez
+    own, weights, diagonal = coefficients.take(columns, 2), plain(weights), ee.shape[2] == 1
+    sets, p, q = own.shape
+    shape = sets, q + p, q + (1 if diagonal else p)
+
+    def summed(rows: slice) -> Array:
+        weighted_moments(regressors[rows], child[rows], own, weights[rows], diagonal, products := np.zeros(shape))
+        return products
+
+    products = np.sum(in_threads(summed, spans_of_work(len(child), math.prod(shape), least=_LEAST_ROWS)), axis=0)
+    uu[:, columns[:, None], columns] += mirrored(products[:, :q, :q])
+    eu[:, :, columns] += products[:, q:, :q]
+    ee += mirrored(products[:, q:, q:]) if not diagonal else products[:, q:, q:]

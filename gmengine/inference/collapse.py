@@ -88,7 +88,7 @@ class CollapseEngine:
         tilt = _ratio(log_weights, log_potentials)
         within = self.within_rows.filled(values, LOGS, add_densities, tilt)
         within.collect()
-        within.distribute(True, np.ones(rows) if goal is Goal.STATISTICS else None)
+        within.distribute(True, goal is Goal.STATISTICS)
         return Collapsed(log_evidence, last, log_potentials, log_weights, within)
 
     def _pieces(self, log_state: Array, held: Message) -> list[Piece]:
@@ -109,7 +109,7 @@ class CollapseEngine:
         sweep = self.along_time.filled(values, BEST, add_densities, log_before[self.evidence.starts[:-1]])
         sweep.evidence[self.part.scopes.index(self.chain.boundary)] += tilt
         sweep.collect()
-        return dict(zip(self.along_time.layout.program.variables, sweep.backtrack().T, strict=True))
+        return dict(zip(self.along_time.program.variables, sweep.backtrack().T, strict=True))
 
     def _before(self, log_posterior: Array) -> Array:
         by_state = log_posterior[:, np.argsort(self.before, kind="stable")].reshape(len(log_posterior), self.states, -1)

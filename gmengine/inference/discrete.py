@@ -7,7 +7,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
-from gmengine.families.discrete import Tables
+from gmengine.families.discrete import PickedTables, Tables
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import Piece, as_incoming, first_cases, first_discrete_message
@@ -15,9 +15,11 @@ from gmengine.inference.solution import Goal
 from gmengine.inference.stationary import DiscretePast, DiscretePastStatistics, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.contractions import LOGS, SCALED
+from gmengine.kernels.discrete_sweep import RIGHT
 from gmengine.planning.plan import DiscretePart, Plan
-from gmengine.potentials.discrete_chain import Sweep, lay_out
-from gmengine.potentials.program import compile_program, row_major
+from gmengine.potentials.discrete_chain import Sweep
+from gmengine.potentials.layout import Layout
+from gmengine.potentials.program import FIRST_INPUT, compile_program
 
 AddDensities = Callable[[tuple[Ref, ...], Array], None]  # adds continuous parts' log densities on a scope
 
@@ -29,22 +31,33 @@ class DiscreteEngine:
         """`starts` cuts the rows otherwise than into their sequences."""
         structure = plan.structure
         self.part, self.evidence, self.pieces = part, evidence, pieces
-        self.tables = [Tables(structure, family) for family in part.families]
+        self.tables = [PickedTables(Tables(structure, family), evidence, plan.hidden) for family in part.families]
         self.pasts = [] if pieces is not None else pasts_of(plan, part, DiscretePast)
-        steps = part.tree.steps if part.tree else ()
-        variables = structure.sorted_refs([*part.interface, *(step.variable for step in steps)])
-        size = dict(zip(variables, structure.sizes(variables), strict=True))
-        self.inputs = [{ref: n for ref, n in own.strides().items() if ref in size} for own in self.tables]
-        self.inputs += [row_major(scope, size) for scope in part.scopes]
-        program = compile_program(self.inputs, [step.variable for step in steps], part.interface, part.incoming, size)
-        picks = [own.picks(evidence, plan.hidden) for own in self.tables]
-        self._with_ones = [with_ones for _, with_ones in picks]
-        parameters = [
-            (own.size * (len(own.keys) + with_ones), pick)
-            for own, (pick, with_ones) in zip(self.tables, picks, strict=True)
-        ]
-        sizes = [structure.configurations(scope) for scope in part.scopes]
-        self.layout = lay_out(program, parameters, sizes, evidence.starts if starts is None else starts)
+        order = [step.variable for step in part.tree.steps] if part.tree else []
+        variables = structure.sorted_refs([*part.interface, *order])
+        size, scopes = dict(zip(variables, structure.sizes(variables), strict=True)), [own.scope for own in self.tables]
+        self.inputs = [*scopes, *part.scopes]
+        self.program = compile_program(scopes, part.scopes, order, part.interface, part.incoming, size)
+        on_right = set((self.program.steps[:, RIGHT] - FIRST_INPUT).tolist())
+        self._may_be_sparse = (
+            [] if self.pasts or starts is not None else sorted(on_right.intersection(range(len(scopes))))
+        )
+        self._starts = evidence.starts if starts is None else starts
+        self._layout: Layout | None = None
+
+    def _layout_for(self, values: Values) -> Layout:
+        """A table with few nonzeros is held as those alone."""
+        afresh = not self.evidence.history and not self.pieces
+        found = {number: self.tables[number].support(values, afresh) for number in self._may_be_sparse}
+        supports, layout = {number: own for number, own in found.items() if own is not None}, self._layout
+        if (
+            layout is None
+            or layout.supports.keys() != supports.keys()
+            or not all(np.array_equal(own, layout.supports[number]) for number, own in supports.items())
+        ):
+            variants, picks = [own.variants for own in self.tables], [own.pick for own in self.tables]
+            layout = self._layout = Layout(self.program, variants, picks, self._starts, supports)
+        return layout
 
     @cached_property
     def _fixed_first(self) -> Array:
@@ -57,8 +70,14 @@ class DiscreteEngine:
 
     def filled(self, values: Values, semiring: int, add_densities: AddDensities, first: Array | None = None) -> Sweep:
         """A sweep with every potential in place."""
-        joined = [own.joined(values, with_ones) for own, with_ones in zip(self.tables, self._with_ones, strict=True)]
-        sweep = Sweep(self.layout, semiring, joined, self.first_message(values) if first is None else first)
+        layout = self._layout_for(values)
+        pieces = [piece for n, own in enumerate(self.tables) for piece in own.gathered(values, layout.supports.get(n))]
+        sweep = Sweep(
+            layout,
+            semiring,
+            np.concatenate([np.zeros(0), *pieces]),
+            self.first_message(values) if first is None else first,
+        )
         for scope, table in zip(self.part.scopes, sweep.evidence, strict=True):
             add_densities(scope, table)
             if len(scope) == 1 and scope[0].lag == 0 and (labels := self.evidence.seen.get(scope[0].name)):
@@ -67,25 +86,21 @@ class DiscreteEngine:
 
     def run(self, values: Values, goal: Goal, add_densities: AddDensities, later: Array | None = None) -> Sweep:
         """Scaled probabilities are tried first. Where an underflow could matter, all is done again in logarithms."""
-        sweep = self.filled(values, SCALED, add_densities)
-        if not self._complete(sweep, goal, later):
+        semiring, cut = SCALED, True
+        while not self._complete(sweep := self.filled(values, semiring, add_densities), goal, cut, later):
+            semiring, cut = (semiring, False) if sweep.run_up else (LOGS, True)  # its stretches may have disagreed
             del sweep
-            sweep = self.filled(values, LOGS, add_densities)
-            self._complete(sweep, goal, later)
         return sweep
 
-    def _complete(self, sweep: Sweep, goal: Goal, later: Array | None) -> bool:
-        if not sweep.collect():
+    def _complete(self, sweep: Sweep, goal: Goal, cut: bool, later: Array | None) -> bool:
+        if not sweep.collect(cut):
             return False
         sound = self.filter_is_sound(sweep)
         if goal in (Goal.PREDICTION, Goal.FILTER) and not sound:
             return False
         if goal is Goal.PREDICTION or (goal is Goal.LIKELIHOOD and sound) or sweep.log_evidence.min() == -np.inf:
             return True
-        weights = None
-        if goal is Goal.STATISTICS:
-            weights = np.ones(self.evidence.rows) if self.evidence.weights is None else self.evidence.weights
-        return sweep.distribute(goal is not Goal.FILTER, weights, later)
+        return sweep.distribute(goal is not Goal.FILTER, goal is Goal.STATISTICS, self.evidence.weights, later)
 
     def filter_is_sound(self, sweep: Sweep) -> bool:
         """Otherwise only the backward pass can vouch for the scaled results, and only for the smoothed ones."""
@@ -97,8 +112,9 @@ class DiscreteEngine:
             self.add_pasts(sweep.first_posterior(), statistics)
 
     def add_counts(self, sweep: Sweep, statistics: Statistics) -> None:
-        for number, own in enumerate(self.tables):
-            statistics.add(own.family.name, own.counts(sweep.counts(number)))
+        counts = sweep.counts()
+        for number, (own, span) in enumerate(zip(self.tables, sweep.layout.parameter_spans, strict=True)):
+            statistics.add(own.tables.family.name, own.counts(counts[span], sweep.layout.supports.get(number)))
 
     def add_pasts(self, first_posterior: Array, statistics: Statistics) -> None:
         for past in self.pasts:

@@ -69,7 +69,7 @@ class Engine(Solver):
                 sweep.collect()
                 states = sweep.backtrack()
             scores += sweep.log_evidence
-            best.update(zip(part.layout.program.variables, states.T, strict=True))
+            best.update(zip(part.program.variables, states.T, strict=True))
         for own in self.collapsed:
             result = own.run(values, Goal.SMOOTH, densities.add, densities.of(own.chain))
             scores += result.log_evidence

@@ -30,7 +30,7 @@ class _Factor:
 
 def best_with_past_summed(engine: DiscreteEngine, sweep: Sweep, values: Values) -> Ints:
     """The best states `(rows, variables)`. The sweep's `log_evidence` is left -inf where there are none."""
-    evidence, part, variables = engine.evidence, engine.part, engine.layout.program.variables
+    evidence, part, variables = engine.evidence, engine.part, engine.program.variables
     depth = max(ref.lag for past in engine.pasts for ref in past.variables) + 1
     heads, first = np.minimum(evidence.lengths, depth), engine.first_message(values)
     states, sizes = np.zeros((evidence.rows, len(variables)), np.int64), evidence.structure.sizes
@@ -45,9 +45,9 @@ def best_with_past_summed(engine: DiscreteEngine, sweep: Sweep, values: Values) 
             _Factor(tuple(at(ref, 0) for ref in part.incoming), first[sequences].reshape(-1, *sizes(part.incoming)))
         ]
         for row in range(head):
-            for number, strides in enumerate(engine.inputs):
-                table = sweep.input_in(number, starts + row, sizes(strides), list(strides.values()))
-                factors.append(_Factor(tuple(at(ref, row) for ref in strides), table))
+            for number, scope in enumerate(engine.inputs):
+                table = sweep.input_in(number, starts + row).reshape(-1, *sizes(scope))
+                factors.append(_Factor(tuple(at(ref, row) for ref in scope), table))
         carried = tuple(at(ref, head - 1) for ref in part.interface)
         everything = sorted({variable for factor in factors for variable in factor.scope}, key=lambda v: (v[1], v[0]))
         choices = []

@@ -16,10 +16,10 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, Mask
 from gmengine.kernels import gaussian_sweep
-from gmengine.kernels.contractions import add_logs
 from gmengine.kernels.factors import take_triangle, transform, triangularise, working_width
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill, get, put
+from gmengine.kernels.lanes import get, put
+from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill
 
 _DEPENDENT = 1e-7  # an entry adds no direction of its own where the others leave this share of its spread
 _KNOWN = 1e-13  # nor where its spread is this share of its size
@@ -390,3 +390,10 @@ def _hear(
             for c in range(k):
                 add_scaled(z_factor, c * k, (kept - 1) * spare[1, c] / variance, spare, 2 * k, k)
     return min(total, _MOST_SUPPORT)
+
+
+@helper
+def add_logs(first: float, second: float) -> float:
+    """log(exp(first) + exp(second))"""
+    high, low = max(first, second), min(first, second)
+    return high + math.log1p(math.exp(low - high)) if low > high - 40 else high

@@ -1,184 +1,190 @@
-"""One contraction of discrete tables, `result += left · right`, in any of three semirings.
+"""One contraction of discrete tables, `result = Σ left · right`, in any of three semirings and any number of lanes.
 
-A contraction is a nest of loops. Row r of `loops` holds a loop's length, then its strides in the three tables;
-the last two rows are the innermost. Naming the columns in another order gives the contraction's adjoints.
+A contraction is four lists of offsets into its two operands. An entry of the result, in order, is a *block* plus an
+*output*; one of its terms adds an *outer* and an *inner* term. Two short lists thus stand for one long one. Where a
+table is sparse, each output has its own run of inner terms.
 """
 
 import math
 
-from gmengine.arrays import Array, Ints
-from gmengine.kernels.jit import helper
-from gmengine.kernels.simd import NARROW, WIDE, add_scaled, dot, get, load, load_wide, put, repeat, repeat_wide, store
+import numpy as np
+
+from gmengine.arrays import Ints
+from gmengine.kernels.jit import helper, kernel, routine
+from gmengine.kernels.lanes import (
+    count_of,
+    get,
+    load_like,
+    maximum,
+    pointer,
+    put,
+    repeat_like,
+    store,
+    total,
+    totals,
+    where_above,
+)
+from gmengine.kernels.simd import Floats, Pointer, exp, load, log
 
 SCALED, LOGS, BEST = 0, 1, 2  # sum and product; the same on logarithms; maximum and sum
 
+# A contraction's row of `lists` says where each list starts among the `pairs` of offsets, and where the last ends.
+# If RUNS is not zero, pairs[RUNS + output] is the start and the end of that output's inner terms.
+BLOCKS, OUTPUTS, OUTER, INNER, END, RUNS = range(6)
 
-@helper
+_SHORT_LIST = 512
+
+
+@kernel
+def list_offsets(axes: Ints, bounds: Ints, lists: Ints, pairs: Ints) -> int:
+    """For each step: its contraction, and the two that give the derivatives by its left and its right table.
+
+    A row of `axes` is a variable's states and its strides in the result, the left and the right table. Step s has
+    the rows from `bounds[s]`. Returns the number of pairs, and writes them only if there is room.
+    """
+    used, order = 0, np.empty(64, np.int64)
+    for number in range(3 * (len(bounds) - 1)):
+        step, target = divmod(number, 3)
+        first, count, kept = bounds[step], bounds[step + 1] - bounds[step], 0
+        left, right = (2 if target == 0 else 1), (2 if target == 2 else 3)
+        for v in range(first, first + count):  # the target's variables, slowest first; then the others
+            place, stride = v - first, axes[v, 1 + target]
+            while place > 0 and axes[order[place - 1], 1 + target] < stride:
+                order[place], place = order[place - 1], place - 1
+            order[place], kept = v, kept + (stride > 0)
+        for which in range(4):
+            low, high = (0, kept) if which < OUTER else (kept, count)
+            split, size = high, 1
+            while split > low and (size == 1 or size * axes[order[split - 1], 0] <= _SHORT_LIST):
+                split, size = split - 1, size * axes[order[split - 1], 0]
+            low, high = (split, high) if which % 2 else (low, split)
+            lists[number, which], size = used, 1
+            if len(pairs):
+                pairs[used, 0] = pairs[used, 1] = 0
+            for place in range(high - 1, low - 1, -1):
+                v = order[place]
+                for i in range(used + size, used + size * axes[v, 0] if len(pairs) else 0):
+                    pairs[i, 0], pairs[i, 1] = pairs[i - size, 0] + axes[v, left], pairs[i - size, 1] + axes[v, right]
+                size *= axes[v, 0]
+            used += size
+        lists[number, END], lists[number, RUNS] = used, 0
+    return used
+
+
+@routine
 def contract(
+    like: Floats,
     semiring: int,
-    loops: Ints,
-    first: int,
-    last: int,
-    counters: Ints,  # all zero, and left so
-    weight: float,  # multiplies every term
-    result: Array,
-    r: int,  # where the table starts in its array
-    r_column: int,  # which column of `loops` holds its strides
-    left: Array,
-    a: int,
-    a_column: int,
-    right: Array,
-    b: int,
-    b_column: int,
+    lists: Pointer,  # to the contraction's row
+    pairs: Pointer,
+    result: Pointer,
+    counted: bool,  # `result` is not in lanes: all of them are added to it
+    left: Pointer,
+    right: Pointer,
+    shared: bool,  # `right` is not in lanes: all of them read one table
 ) -> None:
-    outer, inner = last - 2, last - 1
-    if loops[inner, a_column] == 0:  # let `right` be the one that is constant in the innermost loop
-        left, a, a_column, right, b, b_column = right, b, b_column, left, a, a_column
-    m, rm, am, bm = loops[outer, 0], loops[outer, r_column], loops[outer, a_column], loops[outer, b_column]
-    n, rn, an, bn = loops[inner, 0], loops[inner, r_column], loops[inner, a_column], loops[inner, b_column]
-    while True:
-        if semiring != SCALED:
-            for i in range(m):
-                _line_of_logs(semiring, n, weight, result, r + i * rm, rn, left, a + i * am, an, right, b + i * bm, bn)
-        elif rn == 1 and an == 1 and bn == 0 and rm == 0:
-            _vector_times_matrix(m, n, weight, result, r, left, a, am, right, b, bm)
-        elif rn == 1 and an == 1 and bn == 0:
-            _outer_product(m, n, weight, result, r, rm, left, a, am, right, b, bm)
-        elif rn == 0 and an == 1 and bn == 1:
-            _dot_products(m, n, weight, result, r, rm, left, a, am, right, b, bm)
-        else:
-            for i in range(m):
-                _line(n, weight, result, r + i * rm, rn, left, a + i * am, an, right, b + i * bm, bn)
-        loop = outer - 1
-        while loop >= first:  # count like an odometer through the other loops
-            counters[loop] += 1
-            moves = 1
-            if counters[loop] == loops[loop, 0]:
-                counters[loop], moves = 0, 1 - loops[loop, 0]
-            r, a, b = (
-                r + moves * loops[loop, r_column],
-                a + moves * loops[loop, a_column],
-                b + moves * loops[loop, b_column],
-            )
-            if counters[loop]:
-                break
-            loop -= 1
-        if loop < first:
-            return
-
-
-@helper
-def _vector_times_matrix(
-    m: int, n: int, weight: float, result: Array, r: int, matrix: Array, a: int, am: int, vector: Array, b: int, bm: int
-) -> None:
-    j = 0
-    while j + WIDE <= n:
-        wide = repeat_wide(0.0)
-        for i in range(m):
-            wide = wide + repeat_wide(get(vector, b + i * bm)) * load_wide(matrix, a + i * am + j)
-        store(result, r + j, load_wide(result, r + j) + repeat_wide(weight) * wide)
-        j += WIDE
-    while j + NARROW <= n:
-        narrow = repeat(0.0)
-        for i in range(m):
-            narrow = narrow + repeat(get(vector, b + i * bm)) * load(matrix, a + i * am + j)
-        store(result, r + j, load(result, r + j) + repeat(weight) * narrow)
-        j += NARROW
-    while j < n:
-        _line(m, weight, result, r + j, 0, matrix, a + j, am, vector, b, bm)
-        j += 1
-
-
-@helper
-def _outer_product(
-    m: int,
-    n: int,
-    weight: float,
-    result: Array,
-    r: int,
-    rm: int,
-    lines: Array,
-    a: int,
-    am: int,
-    factors: Array,
-    b: int,
-    bm: int,
-) -> None:
-    wide = n // WIDE * WIDE
-    for i in range(m):
-        factor, at, line = weight * get(factors, b + i * bm), r + i * rm, a + i * am
-        for j in range(0, wide, WIDE):
-            store(result, at + j, load_wide(result, at + j) + repeat_wide(factor) * load_wide(lines, line + j))
-        if wide < n:
-            add_scaled(result, at + wide, factor, lines, line + wide, n - wide)
-
-
-@helper
-def _dot_products(
-    m: int,
-    n: int,
-    weight: float,
-    result: Array,
-    r: int,
-    rm: int,
-    left: Array,
-    a: int,
-    am: int,
-    right: Array,
-    b: int,
-    bm: int,
-) -> None:
-    for i in range(m):
-        put(result, r + i * rm, get(result, r + i * rm) + weight * dot(left, a + i * am, right, b + i * bm, n))
-
-
-@helper
-def _line(
-    n: int, weight: float, result: Array, r: int, rn: int, left: Array, a: int, an: int, right: Array, b: int, bn: int
-) -> None:
-    j = 0
-    if rn == 0:
-        value = 0.0
-        for j in range(n):
-            value += get(left, a + j * an) * get(right, b + j * bn)
-        put(result, r, get(result, r) + weight * value)
-        return
-    if rn == 1 and an == 1 and bn == 1:
-        while j + NARROW <= n:
-            store(result, r + j, load(result, r + j) + repeat(weight) * load(left, a + j) * load(right, b + j))
-            j += NARROW
-    while j < n:
-        put(result, r + j * rn, get(result, r + j * rn) + weight * get(left, a + j * an) * get(right, b + j * bn))
-        j += 1
-
-
-@helper
-def _line_of_logs(
-    semiring: int,
-    n: int,
-    weight: float,
-    result: Array,
-    r: int,
-    rn: int,
-    left: Array,
-    a: int,
-    an: int,
-    right: Array,
-    b: int,
-    bn: int,
-) -> None:
-    if semiring == BEST:
-        for j in range(n):
-            term, old = get(left, a + j * an) + get(right, b + j * bn), get(result, r + j * rn)
-            put(result, r + j * rn, term if term > old else old)
+    width, outputs, outer, runs = count_of(like), get(lists, OUTPUTS), get(lists, OUTER), get(lists, RUNS)
+    if runs or semiring == LOGS or outer - outputs < 4:
+        _one_by_one(like, semiring, lists, pairs, result, counted, left, right, shared)
+    elif semiring == BEST:  # spelt out, so that each case is compiled without its tests
+        _by_fours(like, True, lists, pairs, result, False, left, right, shared)
+    elif counted:
+        _by_fours(like, False, lists, pairs, result, True, left, right, False)
+    elif shared or width == 1:
+        _by_fours(like, False, lists, pairs, result, False, left, right, True)
     else:
-        for j in range(n):
-            term = weight + get(left, a + j * an) + get(right, b + j * bn)
-            put(result, r + j * rn, add_logs(get(result, r + j * rn), term))
+        _by_fours(like, False, lists, pairs, result, False, left, right, False)
 
 
 @helper
-def add_logs(first: float, second: float) -> float:
-    """log(exp(first) + exp(second))"""
-    high, low = max(first, second), min(first, second)
-    return high + math.log1p(math.exp(low - high)) if low > high - 40 else high
+def run_of(pairs: Pointer, runs: int, output: int, inner: int, end: int) -> tuple[int, int]:
+    """The start and the end of an output's inner terms."""
+    return (get(pairs, 2 * (runs + output)), get(pairs, 2 * (runs + output) + 1)) if runs else (inner, end)
+
+
+@helper
+def _moved(
+    like: Floats, pairs: Pointer, pair: int, left: Pointer, right: Pointer, shared: bool
+) -> tuple[Pointer, Pointer]:
+    width = count_of(like)
+    return pointer(left, get(pairs, 2 * pair) * width), pointer(
+        right, get(pairs, 2 * pair + 1) * (1 if shared else width)
+    )
+
+
+@helper
+def _with_term(best: bool, so_far: Floats, tables: tuple[Pointer, Pointer], i: int, j: int, shared: bool) -> Floats:
+    one = load_like(so_far, tables[0], i)
+    other = repeat_like(so_far, get(tables[1], j)) if shared else load_like(so_far, tables[1], j)
+    return maximum(one + other, so_far) if best else so_far + one * other
+
+
+@helper
+def _by_fours(
+    like: Floats, best: bool, lists: Pointer, pairs: Pointer, result: Pointer, counted: bool,
+    left: Pointer, right: Pointer, shared: bool,
+) -> None:  # fmt: skip
+    """Four outputs at once, so that no sum waits for another. The last four may overlap those before."""
+    outputs, outer, inner, end = get(lists, OUTPUTS), get(lists, OUTER), get(lists, INNER), get(lists, END)
+    width, right_width = count_of(like), 1 if shared else count_of(like)
+    for block in range(get(lists, BLOCKS), outputs):
+        a, b = _moved(like, pairs, block, left, right, shared)
+        for wanted in range(outputs, outer, 4):
+            output = min(wanted, outer - 4)
+            t0, t1 = _moved(like, pairs, output, a, b, shared), _moved(like, pairs, output + 1, a, b, shared)
+            t2, t3 = _moved(like, pairs, output + 2, a, b, shared), _moved(like, pairs, output + 3, a, b, shared)
+            s0 = s1 = s2 = s3 = repeat_like(like, -math.inf if best else 0.0)
+            if end - outer == 2:  # a plain product
+                s0, s1 = _with_term(best, s0, t0, 0, 0, shared), _with_term(best, s1, t1, 0, 0, shared)
+                s2, s3 = _with_term(best, s2, t2, 0, 0, shared), _with_term(best, s3, t3, 0, 0, shared)
+            for group in range(outer, outer if end - outer == 2 else inner):
+                c, d = get(pairs, 2 * group), get(pairs, 2 * group + 1)
+                for term in range(inner, end):
+                    i, j = (c + get(pairs, 2 * term)) * width, (d + get(pairs, 2 * term + 1)) * right_width
+                    s0, s1 = _with_term(best, s0, t0, i, j, shared), _with_term(best, s1, t1, i, j, shared)
+                    s2, s3 = _with_term(best, s2, t2, i, j, shared), _with_term(best, s3, t3, i, j, shared)
+            at = output - outputs
+            if counted and output == wanted:
+                store(result, at, load(result, at) + totals(s0, s1, s2, s3))
+            elif counted:
+                for place, own in enumerate((s0, s1, s2, s3)):
+                    put(result, at + place, get(result, at + place) + (total(own) if output + place >= wanted else 0.0))
+            else:
+                store(result, at * width, s0)
+                store(result, (at + 1) * width, s1)
+                store(result, (at + 2) * width, s2)
+                store(result, (at + 3) * width, s3)
+        result = pointer(result, (outer - outputs) * (1 if counted else width))
+
+
+@helper
+def _one_by_one(
+    like: Floats, semiring: int, lists: Pointer, pairs: Pointer, result: Pointer, counted: bool,
+    left: Pointer, right: Pointer, shared: bool,
+) -> None:  # fmt: skip
+    """In logarithms, one pass finds the largest term, and a second sums the terms beside it."""
+    outputs, outer, inner, end = get(lists, OUTPUTS), get(lists, OUTER), get(lists, INNER), get(lists, END)
+    width, right_width, at = count_of(like), 1 if shared else count_of(like), 0
+    for block in range(get(lists, BLOCKS), outputs):
+        a, b = _moved(like, pairs, block, left, right, shared)
+        for output in range(outputs, outer):
+            first, last = run_of(pairs, get(lists, RUNS), output - outputs, inner, end)
+            tables, again = (
+                _moved(like, pairs, output, a, b, shared),
+                semiring == LOGS and (inner - outer) * (last - first) > 1,
+            )
+            found, shares = repeat_like(like, 0.0 if semiring == SCALED else -math.inf), like
+            for second in range(1 + again):
+                for group in range(outer, inner):
+                    c, d = get(pairs, 2 * group), get(pairs, 2 * group + 1)
+                    for term in range(first, last):
+                        i, j = (c + get(pairs, 2 * term)) * width, (d + get(pairs, 2 * term + 1)) * right_width
+                        if second:
+                            shares = shares + exp(_with_term(True, like - math.inf, tables, i, j, shared) - found)
+                        else:
+                            found = _with_term(semiring != SCALED, found, tables, i, j, shared)
+            if counted:
+                put(result, at, get(result, at) + total(found))
+            else:
+                store(result, at * width, where_above(found, -math.inf, found + log(shares), found) if again else found)
+            at += 1

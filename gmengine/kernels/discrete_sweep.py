@@ -3,8 +3,8 @@
 A program turns one row's tables and the incoming message into the outgoing message. Distribute runs it in reverse:
 the derivative of the log-likelihood by a table's entry, times that entry, is the entry's posterior probability.
 
-Every table lives in one flat array, `values`. Row i of `tables` says where table i is (see the column names below).
-Table 0 is the incoming message and table 1 the outgoing one.
+Each lane works along its own stretch of rows. A step gathers the lanes' tables from `values` into `work`, which
+stays in cache, and there every operation is one vector instruction, whatever the shape of the tables.
 """
 
 import math
@@ -12,15 +12,44 @@ import math
 import numpy as np
 
 from gmengine.arrays import Array, Ints
-from gmengine.kernels.contractions import BEST, SCALED, add_logs, contract
+from gmengine.kernels.contractions import BEST, BLOCKS, END, INNER, LOGS, OUTER, OUTPUTS, RUNS, SCALED, contract, run_of
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import copy, fill, get, power_of_two, put
+from gmengine.kernels.lanes import (
+    count_of,
+    get,
+    load_like,
+    maximum,
+    minimum,
+    pointer,
+    put,
+    repeat_like,
+    store,
+    total,
+    where_above,
+    zeros,
+)
+from gmengine.kernels.simd import (
+    WIDE,
+    Floats,
+    Pointer,
+    assign_lanes,
+    copy,
+    exp,
+    fill,
+    gather,
+    load_wide,
+    log,
+    move_lanes,
+    scatter,
+)
 
-# In row t a table starts at BASE + STRIDE * t, plus picks[t, PICK] if PICK >= 0. Its derivative starts at ADJOINT,
-# plus the same pick.
-SIZE, BASE, STRIDE, PICK, ADJOINT, ROLE = range(6)
-WORKING, PARAMETER, EVIDENCE = range(3)  # a derivative is passed on, summed over rows, or turned into a posterior
-INCOMING, OUTGOING = 0, 1
+# The columns of `tables`. In `work` a table starts at entry SLOT, and has room up to a multiple of WIDE floats.
+# In `values` it starts at BASE, plus SIZE times its row; or for a parameter, times picks[row, PICK] if PICK >= 0.
+SIZE, ROLE, SLOT, BASE, PICK = range(5)
+# A KEPT table is saved by collect for the pass back. A SHARED parameter stays out of the lanes if all pick the same.
+WORKING, KEPT, EVIDENCE, PARAMETER, SHARED = range(5)
+INCOMING, OUTGOING, UNIT = range(3)  # the first tables; the unit is a parameter that holds the number 1
+RESULT, LEFT, RIGHT = range(3)  # the columns of `steps`
 
 # An entry that underflows loses under 1e-307. Within these bounds that cannot be seen in any result.
 SMALLEST_NORMALISER = 1e-200
@@ -30,102 +59,154 @@ LARGEST_ADJOINT = 1e270
 
 @kernel
 def collect(
+    lanes: tuple[int, ...],  # only its length counts
     semiring: int,
-    steps: Ints,  # (steps, 5)  the result, left and right tables, then the first and last + 1 of its loops
-    loops: Ints,
+    steps: Ints,
+    lists: Ints,  # these two as the contractions take them
+    pairs: Ints,
     tables: Ints,
     picks: Ints,  # (rows, picked tables)
-    starts: Ints,  # (sequences + 1,)  table 0 holds one message for each, to start from
-    values: Array,
-    normaliser: Array,  # out (rows,)  what each outgoing message was divided by, in the semiring's terms
+    values: Array,  # evidence is held as logarithms
+    work: Array,
+    stretches: Ints,  # (stretches, 2)  first rows and lengths, longest first
+    messages: Array,  # in and out (stretches, message)  before each stretch, then after it
+    normaliser: Array,  # out (rows,)  what each outgoing message was divided by; empty to write nothing by row
+    log_evidence: Array,  # out (rows,)
 ) -> float:
     """Returns the smallest scaled message entry before normalising, or -1 where scaling failed."""
-    at, counters = np.zeros(len(tables), np.int64), np.zeros(len(loops), np.int64)
-    size, smallest = tables[OUTGOING, SIZE], 1.0
-    for s in range(len(starts) - 1):
-        for t in range(starts[s], starts[s + 1]):
-            _locate(tables, picks, s, t, t == starts[s], at)
-            _run(semiring, steps, len(steps), loops, tables, at, counters, values)
-            out = at[OUTGOING]
-            if semiring == SCALED:
-                total = 0.0
-                for i in range(out, out + size):
-                    total += get(values, i)
-                    smallest = min(smallest, get(values, i))
-                if not total > SMALLEST_NORMALISER:
-                    return -1.0
-                scale = 1 / total
-                for i in range(out, out + size):
-                    put(values, i, get(values, i) * scale)
+    like, width, size, out = zeros(lanes), len(lanes), tables[OUTGOING, SIZE], tables[OUTGOING, SLOT]
+    own, rows, picked, shared = _indices(width, len(tables))
+    smallest, found = like + 1.0, np.empty(2 * width)
+    for batch in range(0, len(stretches), width):
+        end = 0
+        for step in range(stretches[batch, 1]):
+            if step == end:
+                end = assign_lanes(stretches, batch, step, own, rows)[2]
+                gather(like, _slot(like, work, tables, INCOMING), pointer(messages, 0), size, own, 0)
             else:
-                total = -math.inf
+                move_lanes(like, rows, 1)
+                _carry(like, work, tables[INCOMING, SLOT], out, size)
+            log_scale = _load(like, semiring, tables, picks, values, False, rows, picked, shared, work)
+            _run(like, semiring, steps, lists, pairs, tables, values, False, shared, work)
+            if semiring == SCALED:
+                summed = like
                 for i in range(out, out + size):
-                    total = max(total, get(values, i)) if semiring == BEST else add_logs(total, get(values, i))
+                    entry = load_like(like, work, i * width)
+                    summed, smallest = summed + entry, minimum(smallest, entry)
+                if total(where_above(summed, SMALLEST_NORMALISER, 0.0, 1.0)):
+                    return -1.0
+                scale, log_total = 1.0 / summed, log(summed)
                 for i in range(out, out + size):
-                    put(values, i, get(values, i) - total if total > -math.inf else 0.0)
-            normaliser[t] = total
-    return smallest
+                    store(work, i * width, load_like(like, work, i * width) * scale)
+            else:
+                summed = log_total = _normalise_logs(like, semiring, work, out, size)
+            if step == end - 1:
+                scatter(like, _slot(like, work, tables, OUTGOING), pointer(messages, 0), size, own, 0)
+            if len(normaliser):
+                store(found, 0, summed)
+                store(found, width, log_scale + log_total)
+                for lane in range(width):
+                    put(normaliser, get(rows, lane), get(found, lane))
+                    put(log_evidence, get(rows, lane), get(found, width + lane))
+                for table in range(len(tables)):
+                    if tables[table, ROLE] == KEPT:
+                        kept = pointer(values, tables[table, BASE])
+                        scatter(like, _slot(like, work, tables, table), kept, tables[table, SIZE], rows, 1)
+    store(found, 0, smallest)
+    least = 1.0
+    for lane in range(width):
+        least = min(least, found[lane])
+    return least
 
 
 @kernel
 def distribute(
+    lanes: tuple[int, ...],
     semiring: int,
     steps: Ints,
-    loops: Ints,
+    lists: Ints,
+    pairs: Ints,
     tables: Ints,
     picks: Ints,
-    starts: Ints,
-    values: Array,  # the evidence tables are left holding their posterior probabilities
+    values: Array,
+    work: Array,
+    stretches: Ints,
+    messages: Array,  # in and out (stretches, message)  from after each stretch, then to before it
     normaliser: Array,
-    replayed: int,  # how many steps to run again in each row, since their results were not kept
+    slopes: Array,  # working space like `work`, for the derivatives
     smooth: bool,  # otherwise each row is given only the rows so far
-    weights: Array,  # (rows,)  of the rows in the parameters' derivatives; empty to skip those
-    backward: Array,  # in and out (sequences, message)  the message from after each sequence, then to before it
-    adjoints: Array,  # starts at the semiring's zero
+    answer: bool,  # leave the evidence tables holding their posterior probabilities
+    weights: Array,  # (rows,)  of the rows in the counts; empty where all are 1
+    counts: Array,  # added to, and laid out as the parameters are; empty to skip them. If scaled, their derivatives
 ) -> bool:
     """Returns False where scaling failed."""
-    at, counters = np.zeros(len(tables), np.int64), np.zeros(len(loops), np.int64)
-    size, scaled = tables[OUTGOING, SIZE], semiring == SCALED
-    zero, one = (0.0, 1.0) if scaled else (-math.inf, 0.0)
-    incoming, outgoing = tables[INCOMING, ADJOINT], tables[OUTGOING, ADJOINT]
-    for s in range(len(starts) - 1):
-        for i in range(size):
-            put(adjoints, incoming + i, backward[s, i])
-        for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
-            _locate(tables, picks, s, t, t == starts[s], at)
-            _run(semiring, steps, replayed, loops, tables, at, counters, values)
-            scale, total = 1 / normaliser[t] if scaled else -normaliser[t], 0.0
-            for i in range(size):
-                later = get(adjoints, incoming + i) if smooth else one
-                put(adjoints, outgoing + i, later * scale if scaled else later + scale)
-                total += later
-            if scaled and not total * scale < LARGEST_ADJOINT:
+    like, width, size, scaled = zeros(lanes), len(lanes), tables[OUTGOING, SIZE], semiring == SCALED
+    own, rows, picked, shared = _indices(width, len(tables))
+    found, out = np.empty(2 * width), tables[OUTGOING, SLOT]
+    fill(slopes, tables[INCOMING, SLOT] * width, 1.0 if scaled else 0.0, size * width)  # should no step read it
+    for batch in range(0, len(stretches), width):
+        busy, first = 0, stretches[batch, 1]
+        for step in range(first - 1, -1, -1):
+            if step < first:
+                busy, first, _ = assign_lanes(stretches, batch, step, own, rows)
+                gather(like, _slot(like, slopes, tables, OUTGOING), pointer(messages, 0), size, own, 0)
+                for lane in range(width):
+                    put(found, width + lane, 1.0 if lane < busy else 0.0)
+            else:
+                move_lanes(like, rows, -1)
+                _carry(like, slopes, out, tables[INCOMING, SLOT], size)
+            _load(like, semiring, tables, picks, values, True, rows, picked, shared, work)
+            _run(like, semiring, steps, lists, pairs, tables, values, True, shared, work)
+            for lane in range(width):
+                put(found, lane, get(normaliser, get(rows, lane)))
+            for lane in range(busy if len(weights) else 0):
+                put(found, width + lane, get(weights, get(rows, lane)))
+            divisor, weight, summed = load_like(like, found, 0), load_like(like, found, width), like
+            scale = 1.0 / divisor
+            for i in range(out, out + size):
+                later = load_like(like, slopes, i * width) if smooth else repeat_like(like, 1.0 if scaled else 0.0)
+                store(slopes, i * width, later * scale if scaled else later - divisor)
+                summed = summed + later
+            if scaled and not total(summed * scale) < LARGEST_ADJOINT:
                 return False
-            for step in range(len(steps) - 1, -1, -1):
-                source = tables[steps[step, 0], ADJOINT]
-                for side in range(1, 3):
-                    table, other = steps[step, side], steps[step, 3 - side]
-                    role, target, weight = tables[table, ROLE], tables[table, ADJOINT], one
-                    if role != PARAMETER:
-                        fill(adjoints, target, zero, tables[table, SIZE])
-                    elif len(weights):
-                        target += at[table] - tables[table, BASE]
-                        weight = weights[t] if scaled else math.log(weights[t])
-                    else:
-                        continue
-                    first, last = steps[step, 3], steps[step, 4]
-                    contract(
-                        semiring, loops, first, last, counters, weight,
-                        adjoints, target, 1 + side, adjoints, source, 1, values, at[other], 4 - side,
-                    )  # fmt: skip
-            for table in range(len(tables)):
-                if tables[table, ROLE] == EVIDENCE:
-                    own, derivative = at[table], tables[table, ADJOINT]
-                    for i in range(tables[table, SIZE]):
-                        entry, slope = get(values, own + i), get(adjoints, derivative + i)
-                        put(values, own + i, entry * slope if scaled else math.exp(entry + slope))
-        for i in range(size):
-            backward[s, i] = get(adjoints, incoming + i)
+            for turn in range(2 * len(steps)):
+                s, side = len(steps) - 1 - turn // 2, LEFT + turn % 2
+                table, other, result = steps[s, side], steps[s, LEFT + RIGHT - side], steps[s, RESULT]
+                is_parameter, counted = tables[table, ROLE] >= PARAMETER, shared[table] >= 0
+                if is_parameter and (table == UNIT or not len(counts)):
+                    continue
+                source = _slot(like, slopes, tables, result)
+                for i in range(tables[result, SIZE] if counted and (busy < width or len(weights)) else 0):
+                    store(source, i * width, load_like(like, source, i * width) * weight)
+                into = pointer(counts, shared[table]) if counted else _slot(like, slopes, tables, table)
+                _contract(
+                    like,
+                    semiring,
+                    lists,
+                    3 * s + side,
+                    pairs,
+                    into,
+                    counted,
+                    source,
+                    other,
+                    tables,
+                    shared,
+                    values,
+                    work,
+                )
+                slot, count, base = tables[table, SLOT], tables[table, SIZE], tables[table, BASE]
+                if tables[table, ROLE] == EVIDENCE and answer:
+                    _to_posterior(like, scaled, work, slopes, slot, count)
+                    scatter(like, into, pointer(values, base), count, rows, 0)
+                elif is_parameter and not counted:
+                    _to_posterior(like, scaled, work, slopes, slot, 0 if scaled else count)
+                    _pick(tables, table, picks, rows, picked)
+                    for lane in range(busy):
+                        at, share = base + count * get(picked, lane), get(found, width + lane)
+                        for i in range(count):
+                            put(counts, at + i, get(counts, at + i) + share * get(slopes, (slot + i) * width + lane))
+            if step == first:
+                scatter(like, _slot(like, slopes, tables, INCOMING), pointer(messages, 0), size, own, 0)
     return True
 
 
@@ -133,138 +214,194 @@ def distribute(
 def backtrack(
     semiring: int,
     steps: Ints,
-    loops: Ints,
-    tables: Ints,
+    lists: Ints,
+    pairs: Ints,
+    tables: Ints,  # the program need hold only what the steps with several terms read
     picks: Ints,
-    starts: Ints,
     values: Array,
-    replayed: int,
-    axes: Ints,  # each step's variables: number, states, stride in the left table and in the right
-    axis_ranges: Ints,  # (steps, 3)  where a step's eliminated variables start, its other ones start, and they end
-    interface: Ints,  # (variables, 3)  its number in the outgoing message and in the incoming one, and its states
+    work: Array,
+    stretches: Ints,  # whole sequences
+    messages: Array,  # (stretches, message)  after each
+    replayed: Ints,  # `steps`, with UNIT as the result of those that need not run again
     uniform: Array,  # (rows, steps + 1); not read where the semiring maximises
-    states: Ints,  # out (rows, variables)
+    readers: Ints,  # the tables whose entries are wanted
+    entries: Ints,  # out (rows, readers)
+    scores: Array,  # working space for any output's terms, and for a message
 ) -> None:
-    """After a collect pass that maximised, read off the best configuration; after one that summed, draw one."""
-    at, counters = np.zeros(len(tables), np.int64), np.zeros(len(loops), np.int64)
-    most = tables[OUTGOING, SIZE]
-    for step in range(len(steps)):
-        most = max(most, _count(axes, axis_ranges[step]))
-    scores = np.empty(most)
-    for s in range(len(starts) - 1):
-        for t in range(starts[s + 1] - 1, starts[s] - 1, -1):
-            _locate(tables, picks, s, t, t == starts[s], at)
-            _run(semiring, steps, replayed, loops, tables, at, counters, values)
-            if t == starts[s + 1] - 1:
-                copy(scores, 0, values, at[OUTGOING], tables[OUTGOING, SIZE])
-                choice = _pick(semiring, scores, tables[OUTGOING, SIZE], uniform, t, len(steps))
-                for v in range(len(interface) - 1, -1, -1):
-                    choice, states[t, interface[v, 0]] = divmod(choice, interface[v, 2])
-            else:
-                for v in range(len(interface)):
-                    states[t, interface[v, 0]] = states[t + 1, interface[v, 1]]
-            for step in range(len(steps) - 1, -1, -1):
-                ranges, count = axis_ranges[step], _count(axes, axis_ranges[step])
-                if ranges[0] < ranges[1]:
-                    _score(semiring, axes, ranges, values, at[steps[step, 1]], at[steps[step, 2]], states[t], scores)
-                    choice = _pick(semiring, scores, count, uniform, t, step)
-                    for v in range(ranges[0], ranges[1]):
-                        choice, states[t, axes[v, 0]] = divmod(choice, axes[v, 1])
+    """After a collect pass that maximised, read off each table's best entry; after one that summed, draw them."""
+    like, size = zeros((0,)), tables[OUTGOING, SIZE]
+    chosen, rows, picked, shared = _indices(len(tables), len(tables))
+    for stretch in range(len(stretches)):
+        first = stretches[stretch, 0]
+        last = first + stretches[stretch, 1] - 1
+        copy(scores, 0, messages, stretch * size, size)
+        chosen[INCOMING] = _choose(semiring, scores, size, uniform, last, len(steps))
+        for t in range(last, first - 1, -1):
+            rows[0], chosen[OUTGOING] = t, chosen[INCOMING]
+            _load(like, semiring, tables, picks, values, True, rows[:1], picked, shared, work)
+            _run(like, semiring, replayed, lists, pairs, tables, values, True, shared, work)
+            for s in range(len(steps) - 1, -1, -1):
+                left, right, own = steps[s, LEFT], steps[s, RIGHT], lists[3 * s]
+                block, output, outputs = 0, chosen[steps[s, RESULT]], own[OUTER] - own[OUTPUTS]
+                if output >= outputs:
+                    block, output = divmod(output, outputs)
+                a = get(pairs, 2 * (own[BLOCKS] + block)) + get(pairs, 2 * (own[OUTPUTS] + output))
+                b = get(pairs, 2 * (own[BLOCKS] + block) + 1) + get(pairs, 2 * (own[OUTPUTS] + output) + 1)
+                start, end = run_of(pairs, own[RUNS], output, own[INNER], own[END])
+                outer, inner, count = 0, 0, (own[INNER] - own[OUTER]) * (end - start)
+                if count > 1:
+                    source, at = (values, shared[right]) if shared[right] >= 0 else (work, tables[right, SLOT])
+                    n = 0
+                    for group in range(own[OUTER], own[INNER]):
+                        c, d = tables[left, SLOT] + a + get(pairs, 2 * group), at + b + get(pairs, 2 * group + 1)
+                        for term in range(start, end):
+                            one, other = get(work, c + get(pairs, 2 * term)), get(source, d + get(pairs, 2 * term + 1))
+                            put(scores, n, one * other if semiring == SCALED else one + other)
+                            n += 1
+                    inner = _choose(semiring, scores, count, uniform, t, s)
+                    if inner >= end - start:
+                        outer, inner = divmod(inner, end - start)
+                if count:  # an impossible entry of a sparse step has no term
+                    a += get(pairs, 2 * (own[OUTER] + outer)) + get(pairs, 2 * (start + inner))
+                    b += get(pairs, 2 * (own[OUTER] + outer) + 1) + get(pairs, 2 * (start + inner) + 1)
+                chosen[left], chosen[right] = a, b
+            for reader in range(len(readers)):
+                put(entries, t * len(readers) + reader, get(chosen, get(readers, reader)))
 
 
 @kernel
-def exponentiate(table: Array, log_scale: Array) -> None:
-    """Turn each row of logarithms into numbers whose largest is 1, and add the logarithm taken out to `log_scale`."""
-    rows, size = table.shape
-    for t in range(rows):
-        largest = -math.inf
-        for i in range(size):
-            largest = max(largest, table[t, i])
-        if largest > -math.inf:
-            log_scale[t] += largest
-            for i in range(size):
-                table[t, i] -= largest
-    for i in range(rows * size):
-        put(table, i, _exp(get(table, i)))
+def _indices(width: int, tables: int) -> tuple[Ints, Ints, Ints, Ints]:
+    return np.zeros(width, np.int64), np.zeros(width, np.int64), np.zeros(width, np.int64), np.full(tables, -1)
 
 
 @helper
-def _exp(x: float) -> float:
-    """exp(x) for x <= 0, to rounding, in a form that vectorises: 2ⁿ times a Taylor series in x - n log 2."""
-    bounded = x if x > -708.0 else -708.0
-    n = np.floor(bounded * 1.4426950408889634 + 0.5)
-    r = bounded - n * 0.6931471803691238 - n * 1.9082149292705877e-10
-    series = 1 / 479001600 + r / 6227020800
-    for coefficient in _TAYLOR:
-        series = series * r + coefficient
-    return float(series * power_of_two(n + (2.0**52 + 1023))) if x > -708.0 else 0.0
-
-
-_TAYLOR = tuple(1 / math.factorial(power) for power in range(11, -1, -1))
+def _pick(tables: Ints, table: int, picks: Ints, rows: Ints, picked: Ints) -> bool:
+    """Which of a parameter's variants each lane takes, and whether all take the same."""
+    column, same = tables[table, PICK], True
+    for lane in range(len(rows)):
+        put(picked, lane, get(picks, get(rows, lane) * picks.shape[1] + column) if column >= 0 else 0)
+        same &= get(picked, lane) == get(picked, 0)
+    return same
 
 
 @helper
-def _locate(tables: Ints, picks: Ints, sequence: int, t: int, is_first: bool, at: Ints) -> None:
-    for i in range(len(tables)):
-        at[i] = tables[i, BASE] + tables[i, STRIDE] * t + (picks[t, tables[i, PICK]] if tables[i, PICK] >= 0 else 0)
-    if is_first:
-        at[INCOMING] = tables[INCOMING, BASE] + tables[INCOMING, SIZE] * sequence
-    else:
-        at[INCOMING] = at[OUTGOING] - tables[OUTGOING, STRIDE]
+def _load(
+    like: Floats, semiring: int, tables: Ints, picks: Ints, values: Array, backward: bool,
+    rows: Ints, picked: Ints, shared: Ints, work: Array,
+) -> Floats:  # fmt: skip
+    """Gather the rows' tables, or note in `shared` where one lies. Returns the logarithm taken out of the evidence."""
+    width, log_scale = count_of(like), like
+    for table in range(len(tables)):
+        role, slot, size, base = tables[table, ROLE], tables[table, SLOT], tables[table, SIZE], tables[table, BASE]
+        if role == WORKING or (role == KEPT and not backward):
+            continue
+        if role == SHARED and tables[table, PICK] < 0:
+            shared[table] = base
+            continue
+        if role >= PARAMETER and _pick(tables, table, picks, rows, picked) and role == SHARED:
+            shared[table] = base + size * get(picked, 0)
+            continue
+        shared[table] = -1
+        which = picked if role >= PARAMETER else rows
+        gather(like, pointer(work, slot * width), pointer(values, base), size, which, -1 if backward else 1)
+        if role == EVIDENCE and semiring == SCALED:
+            largest = _largest(like, work, slot, size)
+            largest = where_above(largest, -math.inf, largest, 0.0)
+            log_scale = log_scale + largest
+            for i in range(slot, slot + size):
+                store(work, i * width, load_like(like, work, i * width) - largest)
+            for i in range(slot * width, (slot + size) * width, WIDE):
+                store(work, i, exp(load_wide(work, i)))
+    return log_scale
 
 
 @helper
 def _run(
-    semiring: int, steps: Ints, count: int, loops: Ints, tables: Ints, at: Ints, counters: Ints, values: Array
-) -> None:
-    zero, one = (0.0, 1.0) if semiring == SCALED else (-math.inf, 0.0)
-    for step in range(count):
-        result, left, right = at[steps[step, 0]], at[steps[step, 1]], at[steps[step, 2]]
-        fill(values, result, zero, tables[steps[step, 0], SIZE])
-        first, last = steps[step, 3], steps[step, 4]
-        contract(semiring, loops, first, last, counters, one, values, result, 1, values, left, 2, values, right, 3)
+    like: Floats, semiring: int, steps: Ints, lists: Ints, pairs: Ints, tables: Ints, values: Array, again: bool,
+    shared: Ints, work: Array,
+) -> None:  # fmt: skip
+    """All steps; or `again`, those whose results were not kept."""
+    for s in range(len(steps)):
+        result, left, right = steps[s, RESULT], steps[s, LEFT], steps[s, RIGHT]
+        if not again or (result > UNIT and tables[result, ROLE] == WORKING):
+            into, operand = _slot(like, work, tables, result), _slot(like, work, tables, left)
+            _contract(like, semiring, lists, 3 * s, pairs, into, False, operand, right, tables, shared, values, work)
 
 
 @helper
-def _count(axes: Ints, ranges: Ints) -> int:
-    """The joint states of a step's eliminated variables."""
-    count = 1
-    for v in range(ranges[0], ranges[1]):
-        count *= axes[v, 1]
-    return count
+def _contract(
+    like: Floats, semiring: int, lists: Ints, number: int, pairs: Ints, result: Pointer, counted: bool, left: Pointer,
+    right: int, tables: Ints, shared: Ints, values: Array, work: Array,
+) -> None:  # fmt: skip
+    is_shared = shared[right] >= 0
+    table = pointer(values, shared[right]) if is_shared else _slot(like, work, tables, right)
+    contract(
+        like,
+        semiring,
+        pointer(lists, number * lists.shape[1]),
+        pointer(pairs, 0),
+        result,
+        counted,
+        left,
+        table,
+        is_shared,
+    )
 
 
 @helper
-def _score(
-    semiring: int, axes: Ints, ranges: Ints, values: Array, left: int, right: int, states: Ints, scores: Array
-) -> None:
-    """The product of a step's tables in each of those states (first variable fastest), given its other variables."""
-    first, kept, end = ranges[0], ranges[1], ranges[2]
-    for v in range(kept, end):
-        left, right = left + states[axes[v, 0]] * axes[v, 2], right + states[axes[v, 0]] * axes[v, 3]
-    for number in range(_count(axes, ranges) // axes[first, 1]):
-        a, b, rest = left, right, number
-        for v in range(first + 1, kept):
-            rest, state = divmod(rest, axes[v, 1])
-            a, b = a + state * axes[v, 2], b + state * axes[v, 3]
-        for state in range(axes[first, 1]):
-            one, other = get(values, a + state * axes[first, 2]), get(values, b + state * axes[first, 3])
-            put(scores, number * axes[first, 1] + state, one * other if semiring == SCALED else one + other)
+def _slot(like: Floats, work: Array, tables: Ints, table: int) -> Pointer:
+    return pointer(work, tables[table, SLOT] * count_of(like))
 
 
 @helper
-def _pick(semiring: int, scores: Array, count: int, uniform: Array, t: int, step: int) -> int:
+def _carry(like: Floats, work: Array, target: int, source: int, size: int) -> None:
+    for i in range(0, size * count_of(like), WIDE):
+        store(work, target * count_of(like) + i, load_wide(work, source * count_of(like) + i))
+
+
+@helper
+def _largest(like: Floats, work: Array, slot: int, size: int) -> Floats:
+    largest = repeat_like(like, -math.inf)
+    for i in range(slot, slot + size):
+        largest = maximum(load_like(like, work, i * count_of(like)), largest)
+    return largest
+
+
+@helper
+def _normalise_logs(like: Floats, semiring: int, work: Array, slot: int, size: int) -> Floats:
+    """Returns what was taken out. After an impossible row, the message says nothing."""
+    width, taken = count_of(like), _largest(like, work, slot, size)
+    if semiring == LOGS:
+        shares = like
+        for i in range(slot, slot + size):
+            shares = shares + exp(load_like(like, work, i * width) - taken)
+        taken = where_above(taken, -math.inf, taken + log(shares), taken)
+    for i in range(slot, slot + size):
+        store(work, i * width, where_above(taken, -math.inf, load_like(like, work, i * width) - taken, 0.0))
+    return taken
+
+
+@helper
+def _to_posterior(like: Floats, scaled: bool, work: Array, slopes: Array, slot: int, size: int) -> None:
+    for i in range(slot * count_of(like), (slot + size) * count_of(like), WIDE):
+        entry, slope = load_wide(work, i), load_wide(slopes, i)
+        store(slopes, i, entry * slope if scaled else exp(entry + slope))
+
+
+@helper
+def _choose(semiring: int, scores: Array, count: int, uniform: Array, t: int, step: int) -> int:
     """The first of the best scores, or a draw in proportion to them."""
-    best = 0
-    for i in range(count):
-        best = i if get(scores, i) > get(scores, best) else best
+    best, top = 0, get(scores, 0)
+    for i in range(1, count):
+        best = i if get(scores, i) > top else best
+        top = max(top, get(scores, i))
     if semiring == BEST:
         return best
-    top, total = get(scores, best), 0.0
+    summed = 0.0
     for i in range(count):
-        total += get(scores, i) if semiring == SCALED else math.exp(get(scores, i) - top)
-        put(scores, i, total)
+        summed += get(scores, i) if semiring == SCALED else math.exp(get(scores, i) - top)
+        put(scores, i, summed)
     for i in range(count):
-        if get(scores, i) > uniform[t, step] * total:
+        if get(scores, i) > uniform[t, step] * summed:
             return i
     return best

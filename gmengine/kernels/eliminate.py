@@ -10,7 +10,8 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask
 from gmengine.kernels.jit import helper, kernel, settled
-from gmengine.kernels.simd import NARROW, add_scaled, combine, copy, dot, fill, get, load, padded, put, repeat, store
+from gmengine.kernels.lanes import get, put, store
+from gmengine.kernels.simd import NARROW, add_scaled, combine, copy, dot, fill, load, padded, repeat
 
 _CHUNK = 128  # cases that ride along with one factorisation
 _MOST_MAPPED = 64  # rows; a map of more costs more to apply than the rotations do

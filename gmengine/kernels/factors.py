@@ -9,7 +9,8 @@ from typing import Any
 
 from gmengine.arrays import Array, Ints, Mask
 from gmengine.kernels.jit import helper, settled
-from gmengine.kernels.simd import NARROW, WIDE, combine, get, load, load_wide, padded, put, repeat, repeat_wide, store
+from gmengine.kernels.lanes import get, put, store
+from gmengine.kernels.simd import NARROW, WIDE, combine, load, load_wide, padded, repeat, repeat_wide
 
 STEADY = 1e-14  # a factor that changes by less than this share has stopped changing
 _TINY = 1e-290

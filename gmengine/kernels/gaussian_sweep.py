@@ -27,7 +27,8 @@ from gmengine.kernels.factors import (
     working_width,
 )
 from gmengine.kernels.jit import CANCELLED, helper, kernel
-from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill, get, put
+from gmengine.kernels.lanes import get, put
+from gmengine.kernels.simd import add_scaled, combine, copy, dot, fill
 
 
 @kernel

@@ -4,7 +4,8 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import NARROW, combine, get, load, put, repeat, store, total
+from gmengine.kernels.lanes import get, put, store, total
+from gmengine.kernels.simd import NARROW, combine, load, repeat
 
 
 @kernel

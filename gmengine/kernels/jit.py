@@ -35,10 +35,17 @@ def kernel(function: Function) -> Function:
         return cast(Function, compile_with(**_OPTIONS)(function))
 
 
-def helper(function: Function) -> Function:
+def helper(function: Function, inline: bool = True) -> Function:
     """A piece of a kernel. It cannot allocate, and in return passing arrays to it costs no reference counting."""
     # Unlike njit, this does not compile again for every literal argument.
-    return cast(Function, register_jitable(_nrt=False, no_cpython_wrapper=True, forceinline=True, **_OPTIONS)(function))
+    return cast(
+        Function, register_jitable(_nrt=False, no_cpython_wrapper=True, forceinline=inline, **_OPTIONS)(function)
+    )
+
+
+def routine(function: Function) -> Function:
+    """A helper that is compiled apart, so that its loops have all the registers."""
+    return helper(function, inline=False)
 
 
 @helper

@@ -1,15 +1,19 @@
 """Densities and moments of the residuals e = y - B z of one Gaussian family under many sets of parameters.
 
-Rows are taken a block at a time and transposed, so that SIMD runs across rows and the block stays in cache.
+Rows are taken a block at a time and transposed, so that the lanes run across rows and the block stays in cache.
 """
 
 import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.simd import WIDE, dot, load_wide, repeat_wide, store
+from gmengine.kernels.lanes import get, loader, pointer, put, repeater, store, totals
+from gmengine.kernels.simd import Floats, aligned, dot, gather, scatter
 
-_BLOCK = 128
+_ROWS, _BLOCK = 32, 128  # in the lanes at once, and in a block whose products are summed together
+_MOST_HELD = 1024  # columns of the results that are worth holding in lanes
+_load, _repeat = loader(_ROWS), repeater(_ROWS)
+_load_eight, _repeat_eight = loader(8), repeater(8)
 
 
 @kernel
@@ -25,31 +29,37 @@ def log_densities(
     out: Array,  # added to
 ) -> None:
     """out[row, column] += log_scale - |whitener @ e - shift|² / 2"""
-    q, p, diagonal = regressors.shape[1], child.shape[1], whitener.shape[2] == 1
-    block, white, results = np.zeros((q + p, _BLOCK)), np.zeros((p, WIDE)), np.zeros(WIDE)
-    for first in range(0, len(child), _BLOCK):
-        count = _transpose(block, regressors, child, first)
-        for lane in range(0, count, WIDE):
-            for c in range(len(coefficients)):
+    q, p, diagonal, count = regressors.shape[1], child.shape[1], whitener.shape[2] == 1, shifts.shape[1]
+    held = out.shape[1] if out.shape[1] <= _MOST_HELD else 0
+    block, white, results = aligned((q + p) * _ROWS), aligned(p * _ROWS), aligned(max(held, 1) * _ROWS)
+    like, own = _repeat(0.0), np.empty(_ROWS, np.int64)
+    for first in range(0, len(child), _ROWS):
+        _transpose(block, 0, regressors, child, first, own)
+        for n in range(_ROWS):
+            own[n] = rows[own[n]]
+        gather(like, pointer(results, 0), pointer(out, 0), held, own, _ROWS)
+        for c in range(len(coefficients)):
+            for i in range(p):
+                store(white, i * _ROWS, _residual(block, 0, coefficients, c, i))
+            for i in range(p - 1, -1, -1):
+                entry, at = _repeat(0.0), c * p + i if diagonal else (c * p + i) * p + i
+                for j in range(1 if diagonal else i + 1):
+                    entry = entry + get(whitener, at - j) * _load(white, (i - j) * _ROWS)
+                store(white, i * _ROWS, entry)
+            for a in range(c * count, (c + 1) * count):
+                squares, column = _repeat(0.0), get(columns, a)
                 for i in range(p):
-                    _store_residual(white, i * WIDE, block, lane, coefficients, c, i)
-                for i in range(p - 1, -1, -1):
-                    if diagonal:
-                        entry = repeat_wide(whitener[c, i, 0]) * load_wide(white, i * WIDE)
-                    else:
-                        entry = repeat_wide(0.0)
-                        for j in range(i + 1):
-                            entry = entry + repeat_wide(whitener[c, i, j]) * load_wide(white, j * WIDE)
-                    store(white, i * WIDE, entry)
-                for a in range(shifts.shape[1]):
-                    squares = repeat_wide(0.0)
-                    for i in range(p):
-                        entry = load_wide(white, i * WIDE) - repeat_wide(shifts[c, a, i])
-                        squares = squares + entry * entry
-                    store(results, 0, repeat_wide(log_scale[c]) - repeat_wide(0.5) * squares)
-                    column = np.uint64(columns[c, a])
-                    for n in range(min(WIDE, count - lane)):
-                        out[np.uint64(rows[first + lane + n]), column] += results[n]
+                    entry = _load(white, i * _ROWS) - get(shifts, a * p + i)
+                    squares = squares + entry * entry
+                density = get(log_scale, c) - 0.5 * squares
+                store(
+                    results,
+                    column * _ROWS if held else 0,
+                    _load(results, column * _ROWS) + density if held else density,
+                )
+                for n in range(0 if held else min(_ROWS, len(child) - first)):
+                    out[own[n], column] += results[n]
+        scatter(like, pointer(results, 0), pointer(out, 0), held, own, 0)
 
 
 @kernel
@@ -58,58 +68,74 @@ def weighted_moments(
     child: Array,  # (rows, p)
     coefficients: Array,  # (sets, p, q)
     weights: Array,  # (rows, sets)
-    zz: Array,  # added to (sets, q, q)  Σ w z z'
-    ez: Array,  # added to (sets, p, q)  Σ w e z'
-    ee: Array,  # added to (sets, p, p) or, for the diagonal alone, (sets, p, 1)  Σ w e e'
+    diagonal: bool,
+    products: Array,  # added to (sets, q + p, q + p)  the lower triangle of Σ w u u', for u = (z, e)
 ) -> None:
-    q, p, sets = regressors.shape[1], child.shape[1], len(coefficients)
-    block, residuals = np.zeros((q + p, _BLOCK)), np.zeros((p, _BLOCK))
-    weight, weighted = np.zeros(_BLOCK), np.zeros(_BLOCK)
+    """If `diagonal`, `products` has the q columns of z, and then one for Σ w e²."""
+    q, p, sets, size = regressors.shape[1], child.shape[1], len(coefficients), products.shape[1]
+    data, weight, own = aligned(size * _BLOCK), aligned(sets * _BLOCK), np.empty(_ROWS, np.int64)
+    u, weighted, tile = aligned(size * _BLOCK), aligned(2 * _BLOCK), np.empty(8)
     for first in range(0, len(child), _BLOCK):
-        count = _transpose(block, regressors, child, first)
+        for n in range(0, _BLOCK, _ROWS):
+            _transpose(data, n * size, regressors, child, first + n, own)
+            gather(_repeat(0.0), pointer(weight, n * sets), pointer(weights, 0), sets, own, _ROWS)
+            for j in range(q):
+                store(u, j * _BLOCK + n, _load(data, n * size + j * _ROWS))
+        for n in range(len(child) - first, _BLOCK):  # past the end, the last row is repeated with no weight
+            for c in range(sets):
+                put(weight, (n // _ROWS * sets + c) * _ROWS + n % _ROWS, 0.0)
         for c in range(sets):
-            for n in range(_BLOCK):
-                weight[n] = weights[first + n, c] if n < count else 0.0
-            for i in range(q):
-                _multiply(weighted, weight, block, i)
-                for j in range(i + 1):
-                    zz[c, i, j] += dot(weighted, 0, block, j * _BLOCK, _BLOCK)
-                    zz[c, j, i] = zz[c, i, j]
             for i in range(p):
-                for lane in range(0, _BLOCK, WIDE):
-                    _store_residual(residuals, i * _BLOCK + lane, block, lane, coefficients, c, i)
-                _multiply(weighted, weight, residuals, i)
-                for j in range(q):
-                    ez[c, i, j] += dot(weighted, 0, block, j * _BLOCK, _BLOCK)
-                if ee.shape[2] == 1:
-                    ee[c, i, 0] += dot(weighted, 0, residuals, i * _BLOCK, _BLOCK)
-                else:
-                    for j in range(i + 1):
-                        ee[c, i, j] += dot(weighted, 0, residuals, j * _BLOCK, _BLOCK)
-                        ee[c, j, i] = ee[c, i, j]
+                for n in range(0, _BLOCK, _ROWS):
+                    store(u, (q + i) * _BLOCK + n, _residual(data, n * size, coefficients, c, i))
+            for i in range(size - 1, -1, -2):  # rows i and i - 1 against four columns at a time
+                end = min(i + 1, q) if diagonal else i + 1
+                for row in range(2):
+                    for n in range(0, _BLOCK, _ROWS):
+                        entries = _load(u, max(i - row, 0) * _BLOCK + n)
+                        store(weighted, row * _BLOCK + n, entries * _load(weight, n * sets + c * _ROWS))
+                    if diagonal and i - row >= q:
+                        products[c, i - row, q] += dot(weighted, row * _BLOCK, u, (i - row) * _BLOCK, _BLOCK)
+                for j in range(0, end, 4):
+                    _products(tile, weighted, u, j, end - 1)
+                    for row in range(min(2, i + 1)):
+                        at = (c * size + i - row) * products.shape[2] + j
+                        for column in range(min(4, end - j)):
+                            put(products, at + column, get(products, at + column) + get(tile, 4 * row + column))
 
 
 @helper
-def _transpose(block: Array, regressors: Array, child: Array, first: int) -> int:
-    count, q = min(_BLOCK, len(child) - first), regressors.shape[1]
-    for n in range(count):
-        for j in range(q):
-            block[j, n] = regressors[first + n, j]
-        for i in range(child.shape[1]):
-            block[q + i, n] = child[first + n, i]
-    return count
+def _transpose(block: Array, at: int, regressors: Array, child: Array, first: int, own: Ints) -> None:
+    q, p = regressors.shape[1], child.shape[1]
+    for n in range(_ROWS):
+        put(own, n, min(first + n, len(child) - 1))
+    gather(_repeat(0.0), pointer(block, at), pointer(regressors, 0), q, own, 0)
+    gather(_repeat(0.0), pointer(block, at + q * _ROWS), pointer(child, 0), p, own, _ROWS)
 
 
 @helper
-def _store_residual(target: Array, at: int, block: Array, lane: int, coefficients: Array, c: int, i: int) -> None:
-    q = coefficients.shape[2]
-    residual = load_wide(block, (q + i) * _BLOCK + lane)
+def _residual(block: Array, at: int, coefficients: Array, c: int, i: int) -> Floats:
+    _, p, q = coefficients.shape
+    residual = _load(block, at + (q + i) * _ROWS)
     for j in range(q):
-        residual = residual - repeat_wide(coefficients[c, i, j]) * load_wide(block, j * _BLOCK + lane)
-    store(target, at, residual)
+        residual = residual - get(coefficients, (c * p + i) * q + j) * _load(block, at + j * _ROWS)
+    return residual
 
 
 @helper
-def _multiply(result: Array, weight: Array, block: Array, row: int) -> None:
-    for lane in range(0, _BLOCK, WIDE):
-        store(result, lane, load_wide(weight, lane) * load_wide(block, row * _BLOCK + lane))
+def _products(tile: Array, two: Array, u: Array, first: int, last: int) -> None:
+    """The dot products of two rows with four of `u`, so that each load serves several sums."""
+    h, i, j, k = (
+        first * _BLOCK,
+        min(first + 1, last) * _BLOCK,
+        min(first + 2, last) * _BLOCK,
+        min(first + 3, last) * _BLOCK,
+    )
+    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = _repeat_eight(0.0)
+    for n in range(0, _BLOCK, 8):
+        a, b = _load_eight(two, n), _load_eight(two, _BLOCK + n)
+        w, x, y, z = _load_eight(u, h + n), _load_eight(u, i + n), _load_eight(u, j + n), _load_eight(u, k + n)
+        a0, a1, a2, a3 = a0 + a * w, a1 + a * x, a2 + a * y, a3 + a * z
+        b0, b1, b2, b3 = b0 + b * w, b1 + b * x, b2 + b * y, b3 + b * z
+    store(tile, 0, totals(a0, a1, a2, a3))
+    store(tile, 4, totals(b0, b1, b2, b3))

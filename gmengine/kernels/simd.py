@@ -1,158 +1,49 @@
-"""Explicit SIMD for kernels, since LLVM leaves loops of 4 to 15 steps scalar.
+"""Short vector routines for kernels, on flat offsets: sums, copies, exp and log, and rows to and from lanes."""
 
-A `Lanes` value is a fixed number of floats, with `+`, `-` and `*`. Arrays must be C-contiguous float64 and are
-addressed by flat offset, with no bounds check.
-"""
-
-import operator
-from collections.abc import Callable
+import math
 from typing import Any
 
-from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic, models, overload, register_model
+import numpy as np
 
-from gmengine.arrays import Array
-from gmengine.kernels.jit import helper
+from gmengine.arrays import Array, Ints
+from gmengine.kernels.jit import helper, kernel, routine
+from gmengine.kernels.lanes import (
+    count_of,
+    exponent_field,
+    floor,
+    get,
+    loader,
+    maximum,
+    pointer,
+    power_of_two,
+    prefetch,
+    put,
+    repeater,
+    store,
+    total,
+    transposed,
+    where_above,
+)
+
+Floats = Any  # a value of the compiler's type `Lanes`
+Pointer = Any  # into an array
 
 NARROW = 4  # one register
 WIDE = 16  # enough independent work to hide the latency of a multiply-add
 
-_INT32 = ir.IntType(32)
+load, load_wide = loader(NARROW), loader(WIDE)
+repeat, repeat_wide = repeater(NARROW), repeater(WIDE)
+
+_LOG_2_HIGH, _LOG_2_LOW = 0.6931471803691238, 1.9082149292705877e-10
+_EXP_SERIES = tuple(1 / math.factorial(power) for power in range(14))
+_ATANH_SERIES = tuple(2 / (2 * power + 1) for power in range(11))
 
 
-class Lanes(types.Type):
-    def __init__(self, count: int) -> None:
-        self.count = count
-        super().__init__(f"Lanes({count})")
-
-    @property
-    def llvm(self) -> ir.VectorType:
-        return ir.VectorType(ir.DoubleType(), self.count)
-
-
-@register_model(Lanes)
-class _LanesModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, lanes: Lanes) -> None:
-        super().__init__(manager, lanes, lanes.llvm)
-
-
-def _address(context: Any, builder: Any, array_type: Any, array: Any, offset: Any, lanes: Lanes) -> Any:
-    builder.function.attributes.add("optsize")  # stops LLVM unrolling loops that are short and already vectorised
-    data = context.make_array(array_type)(context, builder, array).data
-    return builder.bitcast(builder.gep(data, [offset]), lanes.llvm.as_pointer())
-
-
-def _loader(count: int) -> Any:
-    lanes = Lanes(count)
-
-    @intrinsic
-    def load(_: Any, array: Any, offset: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return builder.load(_address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
-
-        return lanes(array, types.int64), generate
-
-    return load
-
-
-def _repeater(count: int) -> Any:
-    lanes = Lanes(count)
-
-    @intrinsic
-    def repeat(_: Any, value: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            first = builder.insert_element(lanes.llvm(ir.Undefined), arguments[0], _INT32(0))
-            return builder.shuffle_vector(first, first, ir.VectorType(_INT32, count)(None))
-
-        return lanes(types.float64), generate
-
-    return repeat
-
-
-load, load_wide = _loader(NARROW), _loader(WIDE)
-repeat, repeat_wide = _repeater(NARROW), _repeater(WIDE)
-
-
-@intrinsic
-def _store(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        builder.store(arguments[2], _address(context, builder, array, arguments[0], arguments[1], lanes), align=8)
-
-    return types.none(array, types.int64, lanes), generate
-
-
-@intrinsic
-def _total(_: Any, lanes: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        vector, count = arguments[0], lanes.count
-        while count > 1:
-            count //= 2
-            halves = (ir.VectorType(_INT32, count)(list(range(start, start + count))) for start in (0, count))
-            vector = builder.fadd(*(builder.shuffle_vector(vector, vector, half) for half in halves))
-        return builder.extract_element(vector, _INT32(0))
-
-    return types.float64(lanes), generate
-
-
-@intrinsic
-def _power_of_two(_: Any, biased: Any) -> Any:
-    """The float whose exponent field is the low bits of `biased`."""
-
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        bits = builder.bitcast(arguments[0], ir.IntType(64))
-        return builder.bitcast(builder.shl(bits, ir.IntType(64)(52)), ir.DoubleType())
-
-    return types.float64(types.float64), generate
-
-
-store: Any = _store
-total: Any = _total
-power_of_two: Any = _power_of_two
-
-
-def _define(operation: Callable[..., Any], instruction: str) -> None:
-    @intrinsic
-    def apply(_: Any, left: Any, right: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-            return getattr(builder, instruction)(*arguments, flags=("contract",))
-
-        return left(left, right), generate
-
-    compiled: Any = apply
-
-    @overload(operation)
-    def for_lanes(left: Any, right: Any) -> Any:
-        def implementation(left: Any, right: Any) -> Any:
-            return compiled(left, right)
-
-        return implementation if isinstance(left, Lanes) and left == right else None
-
-
-_define(operator.add, "fadd")
-_define(operator.sub, "fsub")
-_define(operator.mul, "fmul")
-
-
-@intrinsic
-def _get(_: Any, array: Any, offset: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.load(builder.gep(context.make_array(array)(context, builder, arguments[0]).data, [arguments[1]]))
-
-    return types.float64(array, types.int64), generate
-
-
-@intrinsic
-def _put(_: Any, array: Any, offset: Any, value: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        data = context.make_array(array)(context, builder, arguments[0]).data
-        builder.store(arguments[2], builder.gep(data, [arguments[1]]))
-
-    return types.none(array, types.int64, types.float64), generate
-
-
-get: Any = _get  # one float, by flat offset
-put: Any = _put
+@kernel
+def aligned(size: int) -> Array:
+    """Zeros that start on a cache line."""
+    block = np.zeros(size + 8)
+    return block[np.int64(64 - block.ctypes.data % 64) // 8 :][:size]
 
 
 @helper
@@ -242,3 +133,97 @@ def fill(target: Array, at: int, value: float, count: int) -> None:
 def padded(count: int) -> int:
     """The next multiple of the narrow width."""
     return (count + NARROW - 1) // NARROW * NARROW
+
+
+@helper
+def exp(x: Floats) -> Floats:
+    """To rounding, for x below 709, and 0 from -708 down: 2ⁿ times a Taylor series in x - n log 2."""
+    bounded, c = maximum(x, -708.0), _EXP_SERIES
+    n = floor(bounded * 1.4426950408889634 + 0.5)
+    r = bounded - n * _LOG_2_HIGH - n * _LOG_2_LOW
+    s = r * r
+    even = c[2] + s * (c[4] + s * (c[6] + s * (c[8] + s * (c[10] + s * c[12]))))
+    odd = c[3] + s * (c[5] + s * (c[7] + s * (c[9] + s * (c[11] + s * c[13]))))
+    return where_above(x, -708.0, (1.0 + (r + s * (even + r * odd))) * power_of_two(n + (2.0**52 + 1023)), 0.0)
+
+
+@helper
+def log(x: Floats) -> Floats:
+    """To rounding, for x between 1e-300 and 1e300: n log 2 plus the series of 2 atanh((m - 1) / (m + 1)) = log m."""
+    n, c = exponent_field(x * 1.4142135623730951) - 1023.0, _ATANH_SERIES
+    m = x * power_of_two((2.0**52 + 1023) - n)
+    r = (m - 1.0) / (m + 1.0)
+    s = r * r
+    tail = c[5] + s * (c[6] + s * (c[7] + s * (c[8] + s * (c[9] + s * c[10]))))
+    return n * _LOG_2_HIGH + (
+        n * _LOG_2_LOW + r * (c[0] + s * (c[1] + s * (c[2] + s * (c[3] + s * (c[4] + s * tail)))))
+    )
+
+
+@helper
+def gather(like: Floats, lanes: Pointer, table: Pointer, count: int, rows: Ints, direction: int) -> None:
+    """lanes[i, lane] = table[rows[lane], i], where a row has `count` entries. The rows are moving in `direction`."""
+    if count_of(like) == 1:
+        copy(lanes, 0, table, count * get(rows, 0), count)
+    else:
+        _exchange(like, True, lanes, table, count, pointer(rows, 0), direction)
+
+
+@helper
+def scatter(like: Floats, lanes: Pointer, table: Pointer, count: int, rows: Ints, direction: int) -> None:
+    """The reverse of `gather`."""
+    if count_of(like) == 1:
+        copy(table, count * get(rows, 0), lanes, 0, count)
+    else:
+        _exchange(like, False, lanes, table, count, pointer(rows, 0), direction)
+
+
+@routine
+def _exchange(
+    like: Floats, inwards: bool, lanes: Pointer, table: Pointer, count: int, rows: Pointer, direction: int
+) -> None:
+    """Four entries of four rows at a time, of which the last four may overlap those before.
+
+    The processor does not follow so many streams by itself, so the rows to come are fetched ahead.
+    """
+    ahead = direction * max(count, 16)
+    width = count_of(like)
+    for lane in range(0, width, 4):
+        a, b = pointer(table, count * get(rows, lane)), pointer(table, count * get(rows, lane + 1))
+        c, d = pointer(table, count * get(rows, lane + 2)), pointer(table, count * get(rows, lane + 3))
+        for first in range(0, count, 4 if count >= 4 else 1):
+            i = min(first, count - 4) if count >= 4 else first
+            own = pointer(lanes, i * width + lane)
+            if first % 8 == 0:
+                prefetch(a, i + ahead), prefetch(b, i + ahead), prefetch(c, i + ahead), prefetch(d, i + ahead)
+            if count < 4 and inwards:
+                put(own, 0, get(a, i)), put(own, 1, get(b, i)), put(own, 2, get(c, i)), put(own, 3, get(d, i))
+            elif count < 4:
+                put(a, i, get(own, 0)), put(b, i, get(own, 1)), put(c, i, get(own, 2)), put(d, i, get(own, 3))
+            elif inwards:
+                w, x, y, z = transposed(load(a, i), load(b, i), load(c, i), load(d, i))
+                store(own, 0, w), store(own, width, x), store(own, 2 * width, y), store(own, 3 * width, z)
+            else:
+                w, x, y, z = transposed(load(own, 0), load(own, width), load(own, 2 * width), load(own, 3 * width))
+                store(a, i, w), store(b, i, x), store(c, i, y), store(d, i, z)
+
+
+@helper
+def assign_lanes(stretches: Ints, batch: int, step: int, own: Ints, rows: Ints) -> tuple[int, int, int]:
+    """Which stretch each lane works on at this step of a batch, and in which row.
+
+    `stretches` holds first rows and lengths, longest first. A lane with nothing to do repeats the first lane. Returns
+    how many lanes have work, then the first step and the last + 1 for which that holds.
+    """
+    busy, count = 0, min(len(rows), len(stretches) - batch)
+    for lane in range(len(rows)):
+        busy += lane < count and step < stretches[batch + lane, 1]
+        own[lane] = batch + lane if lane < busy else batch
+        rows[lane] = stretches[own[lane], 0] + step
+    return busy, stretches[batch + busy, 1] if busy < count else 0, stretches[batch + busy - 1, 1]
+
+
+@helper
+def move_lanes(like: Floats, rows: Ints, steps: int) -> None:
+    for lane in range(count_of(like)):
+        put(rows, lane, get(rows, lane) + steps)

@@ -1,169 +1,191 @@
-"""Discrete potentials, laid out in one array, and the sweeps of a program over them."""
+"""Discrete potentials in every row, and the sweeps of a program over them."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gmengine import memory
 from gmengine.arrays import Array, Ints, log
 from gmengine.kernels import discrete_sweep as sweeps
-from gmengine.kernels.contractions import SCALED
-from gmengine.kernels.discrete_sweep import ADJOINT, BASE, INCOMING, OUTGOING, PICK, ROLE, SIZE, STRIDE
-from gmengine.potentials.program import FIRST_INPUT, UNIT, Program
+from gmengine.kernels.contractions import LOGS, SCALED
+from gmengine.kernels.discrete_sweep import BASE, SIZE
+from gmengine.potentials.layout import Layout, Workspace
+from gmengine.potentials.program import FIRST_INPUT
+from gmengine.threads import in_threads
 
-
-@dataclass(frozen=True)
-class Layout:
-    """Where the tables lie. A program's inputs are its parameter tables, then its evidence tables."""
-
-    program: Program
-    starts: Ints
-    tables: Ints  # as the kernels describe it
-    picks: Ints
-    parameters: int
-    evidence: int
-    replayed: int
-    value_count: int
-    adjoint_count: int
-
-
-def lay_out(
-    program: Program, parameters: Sequence[tuple[int, Ints | None]], evidence_sizes: Sequence[int], starts: Ints
-) -> Layout:
-    """Each parameter table comes with its size, and the offset into it that each row picks."""
-    rows, sequences, message = int(starts[-1]), len(starts) - 1, program.message_size
-    first_evidence = FIRST_INPUT + len(parameters)
-    first_working = first_evidence + len(evidence_sizes)
-    sizes = np.array([message, message, 1, *(size for size, _ in parameters), *evidence_sizes, *program.working_sizes])
-    # Working tables are kept for the backward pass if they are small, and otherwise computed again.
-    keep_working = sum(program.working_sizes) <= min(message, 4096) * 2
-    copies = np.ones(len(sizes), np.int64)
-    copies[INCOMING], copies[OUTGOING], copies[first_evidence:first_working] = sequences, rows, rows
-    copies[first_working:] = rows if keep_working else 1
-    tables = np.zeros((len(sizes), 6), np.int64)
-    tables[:, SIZE], tables[:, PICK] = sizes, -1
-    spans, adjoint_spans = (-(-own // memory.CACHE_LINE) * memory.CACHE_LINE for own in (sizes * copies, sizes))
-    tables[:, BASE], tables[:, ADJOINT] = np.cumsum(spans) - spans, np.cumsum(adjoint_spans) - adjoint_spans
-    tables[:, STRIDE] = sizes * (copies > 1)
-    tables[INCOMING, STRIDE] = 0
-    tables[UNIT:first_evidence, ROLE], tables[first_evidence:first_working, ROLE] = sweeps.PARAMETER, sweeps.EVIDENCE
-    picked = {FIRST_INPUT + number: pick for number, (_, pick) in enumerate(parameters) if pick is not None}
-    tables[list(picked), PICK] = np.arange(len(picked))
-    picks = np.column_stack(list(picked.values())) if picked else np.zeros((rows, 0), np.int64)
-    replayed = 0 if keep_working else len(program.steps) - 1
-    counts = int(spans.sum()), int(adjoint_spans.sum())
-    return Layout(program, starts, tables, picks, len(parameters), len(evidence_sizes), replayed, *counts)
+_NONE = np.zeros(0)
 
 
 class Sweep:
     """One run in one semiring. Add logarithms to `evidence`, then collect, then distribute or backtrack."""
 
-    def __init__(self, layout: Layout, semiring: int, parameters: Sequence[Array], first: Array) -> None:
-        """`first` is the message before each sequence, as logarithms of numbers no larger than 1."""
-        self.layout, self.semiring, self.parameters = layout, semiring, parameters
-        self.rows = int(layout.starts[-1])
-        self.values = memory.zeros(layout.value_count)
-        self._table(INCOMING, len(layout.starts) - 1)[:] = np.exp(first) if self.scaled else first
-        for number, table in enumerate([np.ones(1), *parameters], UNIT):
-            self._table(number, 1)[0] = table if self.scaled else log(table)
-        first_evidence = FIRST_INPUT + layout.parameters
-        self.evidence = [self._table(first_evidence + number, self.rows) for number in range(layout.evidence)]
+    def __init__(self, layout: Layout, semiring: int, parameters: Array, first: Array) -> None:
+        """`parameters` are the tables end to end. `first` is the message before each sequence, as logarithms of numbers
+        no larger than 1."""
+        self.layout, self.semiring, self.parameters, self.rows = layout, semiring, parameters, layout.rows
+        self.scaled = semiring == SCALED
+        self.values = memory.empty(layout.value_count)
+        self._one = self.values[0] = 1.0 if self.scaled else 0.0
+        self.values[1 : layout.parameter_count] = parameters if self.scaled else log(parameters)
+        places = layout.tables[layout.first_evidence :][: layout.program.evidence, [BASE, SIZE]].tolist()
+        self.evidence = [self.values[at : at + self.rows * size].reshape(self.rows, size) for at, size in places]
+        if places:
+            memory.clear(self.values[places[0][0] : places[-1][0] + self.evidence[-1].size])
         self.log_evidence = memory.zeros(self.rows)  # log p(row | the rows before it)
-        self._normaliser = memory.empty(self.rows)
-        self._adjoints, self._backward = np.zeros(0), np.zeros(0)
         self.filter_is_sound = False  # whether collect alone shows that no underflow matters
+        self.run_up = 0  # the rows that the chain takes to forget, where it was swept in stretches
+        self._first, self._normaliser = np.exp(first) if self.scaled else first, memory.empty(self.rows)
+        self._last = self._earlier = self._counts = _NONE
 
-    @property
-    def scaled(self) -> bool:
-        return self.semiring == SCALED
-
-    def collect(self) -> bool:
+    def collect(self, cut: bool = True) -> bool:
         """False where scaled probabilities underflow."""
-        if self.scaled:
-            for table in self.evidence:
-                sweeps.exponentiate(table, self.log_evidence)
-        smallest = sweeps.collect(self.semiring, *self._arguments(), self._normaliser)
-        if smallest < 0:
-            return False
-        self.filter_is_sound = smallest > sweeps.SMALLEST_SAFE_ENTRY
-        self.log_evidence += np.log(self._normaliser) if self.scaled else self._normaliser
-        return True
+        layout, size = self.layout, self.layout.program.message_size
+        self._stretches = layout.cut if cut else layout.whole
+        if size > 1 and len(self._stretches.later):
+            guess = np.full(size, 1 / size if self.scaled else 0.0)
+            if found := self._stretches.collect(self._first, guess, self._forward, self._distance):
+                self._last, self.run_up = found
+                return True
+            self._stretches = layout.whole
+        messages = self._stretches.messages(self._first, np.array(self._one))
+        succeeded = self._forward(self._stretches.spans, messages, True)
+        self._last = messages[self._stretches.closing]
+        return succeeded
 
-    def distribute(self, smooth: bool, weights: Array | None, later: Array | None = None) -> bool:
-        """Turn `evidence` into posteriors and, given `weights`, count. False where scaled probabilities overflow.
+    def distribute(
+        self, smooth: bool, count: bool = False, weights: Array | None = None, later: Array | None = None
+    ) -> bool:
+        """Turn `evidence` into posteriors, and maybe count. False where scaled probabilities overflow, or where the
+        stretches did not agree.
 
         `later` is the message from after each sequence, as logarithms.
         """
-        zero, one = (0.0, 1.0) if self.scaled else (-np.inf, 0.0)
-        self._adjoints = memory.empty(self.layout.adjoint_count)
-        self._adjoints.fill(zero)
-        self._backward = np.full((len(self.layout.starts) - 1, self.layout.program.message_size), one)
+        layout, stretches, space = self.layout, self._stretches, self._space()
+        ones, last = np.full(layout.program.message_size, self._one), np.full(self._first.shape, self._one)
         if later is not None:
-            self._backward[:] = np.exp(np.minimum(later, 700.0)) if self.scaled else later
-        return sweeps.distribute(
-            self.semiring, *self._arguments(), self._normaliser, self.layout.replayed, smooth,
-            np.zeros(0) if weights is None else weights, self._backward, self._adjoints,
-        )  # fmt: skip
+            last[:] = np.exp(np.minimum(later, 700.0)) if self.scaled else later
 
-    def counts(self, parameter: int) -> Array:
-        """How often each entry of a parameter table is expected to be used."""
-        start, size = self.layout.tables[FIRST_INPUT + parameter, [ADJOINT, SIZE]]
-        return self._posterior(self._table(FIRST_INPUT + parameter, 1)[0], self._adjoints[start : start + size])
+        def backward(spans: Ints, messages: Array, answer: bool) -> bool:
+            def part(own: slice) -> tuple[bool, Array]:
+                counts, slopes = (
+                    np.zeros(layout.parameter_count) if count and answer else _NONE,
+                    memory.empty(space.floats),
+                )
+                succeeded = sweeps.distribute(
+                    space.lanes, *self._arguments(space.tables, space), spans[own], messages[own], self._normaliser,
+                    slopes, smooth, answer, _NONE if weights is None else weights, counts,
+                )  # fmt: skip
+                return succeeded, counts
+
+            successes, counts = zip(*in_threads(part, layout.tasks(spans, space)), strict=True)
+            self._counts = sum(counts[1:], counts[0])
+            return all(successes)
+
+        if self.run_up and smooth:
+            earlier = stretches.distribute(last, ones, self.run_up, backward, self._distance)
+        else:
+            messages = stretches.messages(last, ones, backward=True)
+            earlier = messages[stretches.opening] if backward(stretches.spans, messages, True) else None
+        self._earlier = _NONE if earlier is None else earlier
+        return earlier is not None
+
+    def counts(self) -> Array:
+        """How often each entry of `parameters` is expected to be used."""
+        return self._counts[1:] * self.parameters if self.scaled else self._counts[1:]
 
     def first_posterior(self) -> Array:
         """The posterior of the interface before each sequence."""
-        return self._posterior(self._table(INCOMING, len(self._backward)), self._backward)
+        return self._first * self._earlier if self.scaled else np.exp(self._first + self._earlier)
 
     def earlier_messages(self) -> Array:
         """The message to the rows before each sequence, as logarithms."""
-        return log(self._backward) if self.scaled else self._backward
+        return log(self._earlier) if self.scaled else self._earlier
 
     def last_messages(self) -> Array:
         """The filtered interface after each sequence, as logarithms."""
-        messages = self._table(OUTGOING, self.rows)[self.layout.starts[1:] - 1]
-        return log(messages) if self.scaled else messages
+        return log(self._last) if self.scaled else self._last
 
     def backtrack(self, random: np.random.Generator | None = None) -> Ints:
         """The best state `(rows, variables)` of each of the program's variables; after sums, a draw by `random`."""
-        program = self.layout.program
-        states = np.zeros((self.rows, len(program.variables)), np.int64)
+        layout, program, whole = self.layout, self.layout.program, self.layout.whole
+        reader_of = {
+            v: table for table in range(layout.first_evidence + program.evidence) for v in program.strides[table]
+        }
+        readers, columns = np.unique([reader_of[v] for v in range(len(program.states))], return_inverse=True)
+        entries, (tables, replayed) = np.empty((self.rows, len(readers)), np.int64), layout.backtracking
         uniform = np.zeros((0, 0)) if random is None else random.random((self.rows, len(program.steps) + 1))
-        sweeps.backtrack(
-            self.semiring, *self._arguments(), self.layout.replayed,
-            program.axes, program.axis_ranges, program.interface, uniform, states,
-        )  # fmt: skip
-        return states
+        messages, space = whole.messages(self._last, np.array(0.0)), layout.workspace(1, False)
 
-    def input_in(self, number: int, rows: Ints, sizes: Sequence[int], strides: Sequence[int]) -> Array:
-        """One of the program's inputs as it stands in these rows, with an axis for each of its variables."""
-        base, stride, pick = self.layout.tables[FIRST_INPUT + number, [BASE, STRIDE, PICK]]
-        at = base + stride * rows + (self.layout.picks[rows, pick] if pick >= 0 else 0)
-        for size, step in zip(sizes, strides, strict=True):
-            at = at[..., None] + step * np.arange(size)
-        return self.values[at]
+        def part(own: slice) -> None:
+            scores = np.empty(max(layout.terms.max(), program.message_size))
+            sweeps.backtrack(
+                *self._arguments(tables, space),
+                whole.spans[own],
+                messages[own],
+                replayed,
+                uniform,
+                readers,
+                entries,
+                scores,
+            )
+
+        if len(readers):
+            in_threads(part, layout.tasks(whole.spans, space))
+        states = np.empty((len(program.states), self.rows), np.int64)
+        for v, (size, table) in enumerate(zip(program.states, readers[columns], strict=True)):
+            own, support = entries[:, columns[v]], layout.supports.get(table - FIRST_INPUT)
+            own = own if support is None else support[own]
+            states[v] = own if program.sizes[table] == size else own // program.strides[table][v] % size
+        return states.T
+
+    def input_in(self, number: int, rows: Ints) -> Array:
+        """One of the program's inputs, none of which is sparse, as it stands in these rows."""
+        layout = self.layout
+        if number >= layout.program.parameters:
+            return self.evidence[number - layout.program.parameters][rows]
+        (base, size), pick = layout.tables[FIRST_INPUT + number, [BASE, SIZE]], layout.picks[number]
+        return self.values[base : base + size * layout.variants[number]].reshape(-1, size)[
+            0 * rows if pick is None else pick[rows]
+        ]
 
     def on_rows(self, rows: Ints, starts: Ints, first: Array) -> "Sweep":
         """The same potentials in some of the rows, as new sequences. Neither sweep has been collected."""
         layout = self.layout
-        picks = layout.tables[FIRST_INPUT : FIRST_INPUT + layout.parameters, PICK]
-        parameters = [
-            (len(table), layout.picks[rows, pick] if pick >= 0 else None)
-            for table, pick in zip(self.parameters, picks, strict=True)
-        ]
-        sizes = [table.shape[1] for table in self.evidence]
-        part = Sweep(lay_out(layout.program, parameters, sizes, starts), self.semiring, self.parameters, first)
+        picks = [None if pick is None else pick[rows] for pick in layout.picks]
+        part = Sweep(
+            Layout(layout.program, layout.variants, picks, starts, layout.supports),
+            self.semiring,
+            self.parameters,
+            first,
+        )
         for own, whole in zip(part.evidence, self.evidence, strict=True):
             own[:] = whole[rows]
         return part
 
-    def _arguments(self) -> tuple[Ints, Ints, Ints, Ints, Ints, Array]:
+    def _forward(self, spans: Ints, messages: Array, keep: bool) -> bool:
+        space, outputs = self._space(), (self._normaliser, self.log_evidence) if keep else (_NONE, _NONE)
+
+        def part(own: slice) -> float:
+            return sweeps.collect(
+                space.lanes, *self._arguments(space.tables, space), spans[own], messages[own], *outputs
+            )
+
+        smallest = min(in_threads(part, self.layout.tasks(spans, space)))
+        self.filter_is_sound = smallest > sweeps.SMALLEST_SAFE_ENTRY
+        return smallest >= 0
+
+    def _space(self) -> Workspace:
+        """Counts in logarithms are taken lane by lane."""
+        return self.layout.workspace(self.layout.width(self._stretches), self.semiring == LOGS)
+
+    def _arguments(self, tables: Ints, space: Workspace) -> tuple[Any, ...]:
         layout = self.layout
-        return layout.program.steps, layout.program.loops, layout.tables, layout.picks, layout.starts, self.values
+        program = layout.program.steps, layout.lists, layout.pairs
+        return self.semiring, *program, tables, layout.pick_table, self.values, memory.empty(space.floats)
 
-    def _table(self, number: int, copies: int) -> Array:
-        start, size = int(self.layout.tables[number, BASE]), int(self.layout.tables[number, SIZE])
-        return self.values[start : start + copies * size].reshape(copies, size)
-
-    def _posterior(self, table: Array, derivative: Array) -> Array:
-        return table * derivative if self.scaled else np.exp(table + derivative)
+    def _distance(self, one: Array, other: Array) -> float:
+        """Entry by entry, as a ratio. No later row can magnify that."""
+        if self.scaled:
+            return float((np.abs(one - other) / (np.maximum(one, other) + 1e-290)).max())
+        one, other = np.maximum(one, -1e300), np.maximum(other, -1e300)
+        return float((np.abs(one - other) / (1 + np.minimum(np.abs(one), np.abs(other)))).max())

@@ -1,33 +1,44 @@
 """A discrete junction tree as a program: the list of pairwise contractions that one row runs."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gmengine.arrays import Ints
 from gmengine.graph.nodes import Ref
-from gmengine.kernels.discrete_sweep import INCOMING, OUTGOING
+from gmengine.kernels.contractions import list_offsets
+from gmengine.kernels.discrete_sweep import INCOMING, OUTGOING, UNIT
 
-Strides = Mapping[Ref, int]  # where a table's variables lie in its memory
-
-UNIT = 2  # the table that holds the number 1
-FIRST_INPUT = 3
+FIRST_INPUT = UNIT + 1
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Program:
-    """Its tables are the two messages, the unit, the inputs in the order given, then the working tables."""
+    """Its tables are the two messages, the unit, the parameters, the evidence, and then the working tables."""
 
     variables: tuple[Ref, ...]
-    message_size: int
-    working_sizes: tuple[int, ...]
-    steps: Ints  # these five are described where the kernels take them
-    loops: Ints
+    parameters: int
+    evidence: int
+    strides: list[dict[int, int]]  # for each table, of its variables by their numbers
+    sizes: Ints  # (tables,)
+    states: Ints  # (variables,)
+    steps: Ints  # these three are described where the kernels take them
     axes: Ints
-    axis_ranges: Ints
-    interface: Ints
+    bounds: Ints
+
+    @property
+    def message_size(self) -> int:
+        return int(self.sizes[OUTGOING])
+
+    @cached_property
+    def lists(self) -> tuple[Ints, Ints]:
+        """The contractions' lists, and their pairs of offsets."""
+        lists = np.empty((3 * len(self.steps), 6), np.int64)
+        pairs = np.empty((list_offsets(self.axes, self.bounds, lists, np.empty((0, 2), np.int64)), 2), np.int64)
+        list_offsets(self.axes, self.bounds, lists, pairs)
+        return lists, pairs
 
 
 def row_major(scope: Sequence[Ref], size: Mapping[Ref, int]) -> dict[Ref, int]:
@@ -38,79 +49,70 @@ def row_major(scope: Sequence[Ref], size: Mapping[Ref, int]) -> dict[Ref, int]:
 
 
 def compile_program(
-    inputs: Sequence[Strides],
+    parameters: Sequence[Sequence[Ref]],
+    evidence: Sequence[Sequence[Ref]],
     order: Sequence[Ref],
     interface: Sequence[Ref],
     incoming: Sequence[Ref],
     size: Mapping[Ref, int],
 ) -> Program:
-    """Eliminate the variables in `order`, leaving the `interface`. Working tables follow the order of `size`."""
-    number = {variable: place for place, variable in enumerate(size)}
-    layouts: list[Strides] = [row_major(incoming, size), row_major(interface, size), {}, *inputs]
-    pending = set(range(FIRST_INPUT, len(layouts))) | ({INCOMING} if incoming else set())
-    holders: dict[Ref, set[int]] = {variable: set() for variable in size}
+    """Eliminate the variables in `order` from tables on these scopes, leaving the `interface`."""
+    number, states = {variable: place for place, variable in enumerate(size)}, list(size.values())
+    strides: list[dict[int, int]] = []
+    sizes: list[int] = []
+
+    def add_table(scope: Sequence[int]) -> int:
+        own, stride = {}, 1
+        for variable in reversed(scope):
+            own[variable], stride = stride, stride * states[variable]
+        strides.append(own)
+        sizes.append(stride)
+        return len(sizes) - 1
+
+    for scope in (incoming, interface, (), *parameters, *evidence):
+        add_table([number[variable] for variable in scope])
+    pending = set(range(FIRST_INPUT, len(sizes))) | ({INCOMING} if incoming else set())
+    holders: list[set[int]] = [set() for _ in states]
     for table in pending:
-        for variable in layouts[table]:
+        for variable in strides[table]:
             holders[variable].add(table)
-    steps, axis_ranges, working_sizes = [], [], []
-    loops: list[tuple[int, ...]] = []
-    axes: list[tuple[int, ...]] = []
+    steps: list[int] = []
+    axes: list[int] = []
+    bounds, carried, is_parameter = [0], strides[OUTGOING], range(UNIT, FIRST_INPUT + len(parameters))
 
     def combine(left: int, right: int) -> int:
         """Multiply two tables, and sum out every variable that nothing else needs."""
-        pending.difference_update((left, right))
-        both = sorted({*layouts[left], *layouts[right]}, key=number.__getitem__)
+        if left in is_parameter and (right not in is_parameter or sizes[left] > sizes[right]):
+            left, right = right, left  # only the right one can be shared by the lanes, or sparse
+        operands, one, other = {left, right}, strides[left], strides[right]
+        pending.difference_update(operands)
+        both = sorted(one.keys() | other.keys())
         for variable in both:
-            holders[variable] -= {left, right}
-        kept = [variable for variable in both if holders[variable] or variable in interface]
-        result = len(layouts) if pending else OUTGOING
+            holders[variable] -= operands
+        result = OUTGOING
         if pending:
-            layouts.append(row_major(kept, size))
-            working_sizes.append(math.prod(size[variable] for variable in kept))
+            result = add_table([variable for variable in both if holders[variable] or variable in carried])
             pending.add(result)
-            for variable in kept:
+            for variable in strides[result]:
                 holders[variable].add(result)
-        nest = _loop_nest(both, size, [layouts[result], layouts[left], layouts[right]])
-        steps.append((result, left, right, len(loops), len(loops) + len(nest)))
-        loops.extend(nest)
-        summed = [variable for variable in both if variable not in kept]
-        axis_ranges.append((len(axes), len(axes) + len(summed), len(axes) + len(both)))
-        axes.extend((number[v], size[v], layouts[left].get(v, 0), layouts[right].get(v, 0)) for v in summed + kept)
+        for v in both:
+            if states[v] > 1:
+                axes.extend((states[v], strides[result].get(v, 0), one.get(v, 0), other.get(v, 0)))
+        steps.extend((result, left, right))
+        bounds.append(len(axes) // 4)
         return result
 
     def product(tables: set[int]) -> None:
-        smallest_first = sorted(tables, key=lambda table: (math.prod(size[v] for v in layouts[table]), table))
+        smallest_first = sorted(sorted(tables), key=sizes.__getitem__)
         result = smallest_first[0]
         for table in smallest_first[1:] or [UNIT]:
             result = combine(result, table)
 
-    for variable in order:
-        if holders[variable]:
-            product(holders[variable])
+    for ref in order:
+        if holders[number[ref]]:
+            product(holders[number[ref]])
     if pending:
         product(pending)
-    carried = [(number[now], number[before], size[now]) for now, before in zip(interface, incoming, strict=True)]
-    tables = (
-        np.array(rows, np.int64).reshape(-1, width)
-        for rows, width in ((steps, 5), (loops, 4), (axes, 4), (axis_ranges, 3), (carried, 3))
-    )
-    return Program(tuple(size), math.prod(size[variable] for variable in interface), tuple(working_sizes), *tables)
-
-
-def _loop_nest(variables: Sequence[Ref], size: Mapping[Ref, int], layouts: Sequence[Strides]) -> list[tuple[int, ...]]:
-    """Loops (length, three strides), merged where memory allows, with the best two for SIMD innermost."""
-    loops: list[tuple[int, ...]] = []
-    for variable in variables:
-        length, strides = size[variable], [layout.get(variable, 0) for layout in layouts]
-        if loops and all(outer == length * inner for outer, inner in zip(loops[-1][1:], strides, strict=True)):
-            length *= loops.pop()[0]
-        if length > 1:
-            loops.append((length, *strides))
-
-    def merit(loop: tuple[int, ...]) -> tuple[bool, int]:
-        return loop[0] >= 4 and max(loop[1:]) == 1, loop[0]
-
-    loops += [(1, 0, 0, 0)] * (2 - len(loops))
-    inner = loops.pop(max(range(len(loops)), key=lambda place: merit(loops[place])))
-    second = loops.pop(max(range(len(loops)), key=lambda place: loops[place][0]))
-    return [*loops, second, inner]
+    arrays = (np.array(own, np.int64) for own in (sizes, states))
+    tables = np.array(steps, np.int64).reshape(-1, 3), np.array(axes, np.int64).reshape(-1, 4), np.array(bounds)
+    return Program(tuple(size), len(parameters), len(evidence), strides, *arrays, *tables)  # type: ignore[arg-type]

@@ -1,0 +1,115 @@
+"""Long sequences are swept in stretches, in lanes and threads, and sparse tables by their nonzeros."""
+
+import numpy as np
+import pytest
+from hmmlearn.hmm import GaussianHMM
+
+import gmengine as gm
+from gmengine.inference.engine import Engine
+from gmengine.inference.solution import Goal
+from gmengine.planning.plan import make_plan
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.infer import read_problem
+
+
+def ring(states, stay=0.6):
+    step = np.roll(np.eye(states), 1, axis=1)
+    return stay * np.eye(states) + (1 - stay) * (0.7 * step + 0.3 * step.T)
+
+
+def forwards(states):
+    table = 0.995 * np.eye(states) + 0.005 * np.eye(states, k=1)
+    return table / table.sum(1, keepdims=True)
+
+
+# table, how far apart the means are, lengths of the sequences, and whether the chain forgets within a stretch
+CHAINS = {
+    "dense": (0.8 * np.eye(7) + 0.2 / 7, 2.0, [5003], True),
+    "two states": (np.array([[0.9, 0.1], [0.3, 0.7]]), 1.0, [4100], True),
+    "ragged": (0.8 * np.eye(5) + 0.04, 2.0, [3000, 1, 2, 17, 900, 40, 40, 333, 5, 2500], True),
+    "short": (0.8 * np.eye(6) + 0.2 / 6, 1.0, list(range(1, 60)), False),
+    "sticky": (0.9999 * np.eye(3) + 0.0001 / 3, 0.02, [3000], False),
+    "left to right": (forwards(20), 0.3, [2100], False),
+    "sparse": (ring(40), 2.0, [700], False),
+    "sparse in lanes": (ring(24), 2.0, [30 + length % 7 for length in range(37)], False),
+}
+
+
+def chain(name):
+    table, spread, lengths, _ = CHAINS[name]
+    rng, states = np.random.default_rng(1), len(table)
+    initial, means = rng.dirichlet(np.ones(states)), spread * rng.normal(size=(states, 2))
+    values = {"s.table": table, "s.initial": initial, "y.bias": means, "y.noise": np.eye(2)}
+    graph = gm.templates.hmm(2, states).with_params(values)
+    peer = GaussianHMM(states, "full", covars_prior=0, n_iter=1, init_params="", params="stm")
+    peer.startprob_, peer.transmat_, peer.means_, peer.covars_ = initial, table, means, [np.eye(2)] * states
+    return graph, peer, [gm.sample(graph, rows, seed=seed)["y"] for seed, rows in enumerate(lengths)], lengths
+
+
+def engine_run(graph, data):
+    evidence, values = read_problem(graph, data, None, "exact")
+    return Engine(make_plan(evidence.structure, Visibility.of(evidence)), evidence).run(values, Goal.STATISTICS)
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_a_chain_agrees_with_hmmlearn(name):
+    graph, peer, data, lengths = chain(name)
+    rows, posterior = np.vstack(data), gm.infer(graph, data)
+    total, probs = peer.score_samples(rows, lengths)
+    assert posterior.log_likelihood == pytest.approx(total, rel=1e-12)
+    np.testing.assert_allclose(posterior["s"].probs, probs, atol=1e-9)
+    np.testing.assert_array_equal(gm.decode(graph, data)["s"], peer.predict(rows, lengths))
+    fitted = gm.fit(graph, data, max_iter=1, tol=0, accelerate=False).graph.params
+    peer.fit(rows, lengths)
+    visited = probs.sum(0) > 1.5
+    np.testing.assert_allclose(fitted["s.table"][visited], peer.transmat_[visited], atol=1e-8)
+    np.testing.assert_allclose(fitted["s.initial"], peer.startprob_, atol=1e-9)
+    np.testing.assert_allclose(fitted["y.bias"][visited], peer.means_[visited], atol=1e-8)
+
+
+@pytest.mark.parametrize("name", CHAINS)
+def test_the_structure_picks_the_path(name):
+    graph, _, data, _ = chain(name)
+    sweep = engine_run(graph, data).sweeps[0]
+    assert bool(sweep.run_up) == CHAINS[name][3]
+    assert bool(sweep.layout.supports) == ("sparse" in name or name == "left to right")
+
+
+def test_stretches_that_disagree_on_the_way_back_are_swept_again_whole(monkeypatch):
+    from gmengine.potentials.stretches import Stretches
+
+    graph, peer, data, _ = chain("dense")
+    distribute = Stretches.distribute
+    monkeypatch.setattr(
+        Stretches, "distribute", lambda own, last, guess, _, *rest: distribute(own, last, guess, 1, *rest)
+    )
+    assert engine_run(graph, data).sweeps[0].run_up == 0
+    np.testing.assert_allclose(gm.infer(graph, data)["s"].probs, peer.predict_proba(data[0]), atol=1e-9)
+
+
+def test_a_sparse_table_in_any_graph():
+    """It has an observed parent too, and a second chain beside it. A trace in place of each zero makes it dense."""
+    rng, posteriors, paths, tables = np.random.default_rng(0), [], [], []
+    data = {"y": rng.normal(size=(150, 2)), "move": rng.integers(2, size=150)}
+    weights = rng.normal(size=(2, 20)), rng.normal(size=(2, 3))
+    for trace in (0, 1e-200):
+        graph, table = gm.Graph(), np.stack([ring(20, 0.2), ring(20, 0.9).T], axis=1) + trace
+        move = graph.discrete("move", 2, table=[0.5, 0.5], observed=True)
+        place = graph.discrete("place", 20, table=gm.Param(table), initial=np.full((2, 20), 0.05))
+        mood = graph.discrete("mood", 3, table=ring(3), initial=[1, 0, 0])
+        y = graph.gaussian("y", 2, bias=0, noise=1, observed=True)
+        for edge in (
+            (place.lag(1), place),
+            (move, place),
+            (mood.lag(1), mood),
+            (place, y, weights[0]),
+            (mood, y, weights[1]),
+        ):
+            graph.edge(*edge)
+        assert any(sweep.layout.supports for sweep in engine_run(graph, data).sweeps) == (trace == 0)
+        posteriors.append(gm.infer(graph, data).joint("place", "mood"))
+        paths.append(gm.decode(graph, data)["place"])
+        tables.append(gm.fit(graph, data, max_iter=2, tol=0, accelerate=False).graph.params["place.table"])
+    np.testing.assert_allclose(*posteriors, atol=1e-12)
+    np.testing.assert_allclose(*tables, atol=1e-12)
+    np.testing.assert_array_equal(*paths)
