@@ -5,6 +5,7 @@ the rank of the gradients of many small, simulated data sets is that number, for
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -52,7 +53,7 @@ def identified(evidence: Evidence, maximiser: Maximiser | None, start: Values) -
     count = free_entries(structure)
     if maximiser is not None and 0 < count <= _MOST_TESTED and not structure.source:
         try:
-            return min(count, _rank_of_gradients(evidence, maximiser, start, count))
+            return rank_of_gradients(evidence, maximiser, start)
         except REJECTED:
             pass
     return count - _known_redundancies(structure.source or structure, evidence)
@@ -101,22 +102,33 @@ def _rank(matrix: Array) -> int:
     return int(np.linalg.matrix_rank(matrix)) if matrix.size else 0
 
 
-def _rank_of_gradients(evidence: Evidence, maximiser: Maximiser, start: Values, count: int) -> int:
+def rank_of_gradients(
+    evidence: Evidence,
+    maximiser: Maximiser,
+    start: Values,
+    climb_on: Callable[[Evidence, Values], Climb] | None = None,
+    shake: float = 0.05,
+) -> int:
+    """Of the likelihood; or of another objective, for which `climb_on` makes a climb on simulated data."""
     structure, random, gradients = evidence.structure, np.random.default_rng(0), []
     coordinates = maximiser.coordinates({tie: slots[0].free for tie, slots in structure.ties.items()})
     vector = coordinates.encode(start)
-    vector = vector + 0.05 * random.standard_normal(len(vector)) * np.where(coordinates.roots(), vector, 1.0)
+    vector = vector + shake * random.standard_normal(len(vector)) * np.where(coordinates.roots(), vector, 1.0)
     values, questions = coordinates.decode(vector, start), dict[Visibility, Question]()
-    telling = _telling_rows(evidence)
-    for number in range(count + _SPARE_DATA_SETS):
-        drawn = _simulated(evidence, values, random, np.roll(telling, -number * _WINDOWS))
+    telling, count = _telling_rows(evidence), free_entries(structure)
+
+    def on_likelihood(drawn: Evidence, values: Values) -> Climb:
         visibility = replace(Visibility.of(drawn), rows=_ROWS, sequences=1)
         question = questions.setdefault(visibility, Question(structure, visibility, Request("exact")))
-        climb = Climb(solver_for(question, question.choice(), drawn), maximiser, values, False)
+        return Climb(solver_for(question, question.choice(), drawn), maximiser, values, False)
+
+    for number in range(count + _SPARE_DATA_SETS):
+        drawn = _simulated(evidence, values, random, np.roll(telling, -number * _WINDOWS))
+        climb = (climb_on or on_likelihood)(drawn, values)
         gradients.append(climb.gradient(vector, climb.point) - climb.prior_gradient(vector, values))
     sizes = np.linalg.svd(np.array(gradients) / (np.linalg.norm(gradients, axis=0) + 1e-3), compute_uv=False)
     noise = 1e-5 if climb.pinned(climb.point) else _NO_EFFECT  # that gradient is less precise
-    return int((sizes > noise * max(sizes[0], 1.0)).sum())
+    return min(count, int((sizes > noise * max(sizes[0], 1.0)).sum()))
 
 
 def _telling_rows(evidence: Evidence) -> Ints:
