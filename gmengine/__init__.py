@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from gmengine.networkx_view import to_networkx
     from gmengine.planning.request import Tuning
     from gmengine.queries.decode import decode
+    from gmengine.queries.filter import Filter
     from gmengine.queries.forecast import forecast
     from gmengine.queries.infer import infer, log_likelihood
     from gmengine.queries.posterior import NodePosterior, Posterior
     from gmengine.queries.sample import sample
-    from gmengine.queries.stream import Filter
     from gmengine.selection.anomalies import Anomalies, anomaly_scores
     from gmengine.selection.classifier import Classifier
     from gmengine.selection.compare import compare
@@ -119,7 +119,7 @@ _HOMES = {
     "queries.paths": ("sample_posterior",),
     "queries.posterior": ("NodePosterior", "Posterior"),
     "queries.sample": ("sample",),
-    "queries.stream": ("Filter",),
+    "queries.filter": ("Filter",),
     "selection.anomalies": ("Anomalies", "anomaly_scores"),
     "selection.autoencoder": ("autoencoder", "Autoencoder"),
     "selection.classifier": ("Classifier",),

@@ -98,12 +98,3 @@ def filter_row_by_row(evidence: Evidence, values: Values, request: Request) -> t
             solutions.append(solution)
             places.append(rows)
     return InRows(solutions, np.argsort(np.concatenate(places))), sum(solution.objective for solution in solutions)
-
-
-def __getattr__(name: str) -> Any:
-    """`Filter` is in `filter.py`, which imports this module."""
-    if name != "Filter":
-        raise AttributeError(name)
-    from gmengine.queries.filter import Filter
-
-    return Filter
