@@ -50,7 +50,8 @@ def template_graph(name: str, dim: int, inputs: int, options: TemplateOptions) -
 
 
 def has_values(graph: Graph) -> bool:
-    return graph.params.keys() == structure_of(graph).slots.keys()
+    structure = structure_of(graph)
+    return structure.known_values().keys() == structure.slots.keys()
 
 
 def _refuse_options(model: str, options: TemplateOptions, accepted: set[str]) -> None:

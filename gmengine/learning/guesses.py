@@ -116,7 +116,8 @@ class Guesser:
         blocks = [np.zeros((self.given.rows, 0))]
         for child, ref in self._children(name):
             residuals = self._standardised(Ref(child.name))
-            others = [self._standardised(other) for other in child.reads if other.name in self.known]
+            reads = (other for other in child.reads if not self.structure.nodes[other.name].is_picker)
+            others = [self._standardised(other) for other in reads if other.name in self.known]
             if others:
                 design, root = np.hstack(others), np.sqrt(self.weights)[:, None]
                 residuals = residuals - design @ np.linalg.lstsq(design * root, residuals * root, rcond=1e-8)[0]
@@ -192,7 +193,9 @@ class Guesser:
                 ):
                     explained = self.filled.column(other).values @ start.reshape(-1, *start.shape[-2:])[0].T
                     centre = centre + explained - (explained.mean(0) if offset is None else 0.0)
-            maps.append(weight.start.reshape(-1, *weight.tail)[0] / scale.spread[:, None])
+            variants = weight.start.reshape(-1, *weight.tail)
+            by_row = weight.key in self.structure.row_keys  # where the first may well be zero, or tiny
+            maps.append(variants[np.abs(variants).sum((1, 2)).argmax() if by_row else 0] / scale.spread[:, None])
             targets.append(self._ahead((column.values - centre) / scale.spread, ref.lag))
         if not maps:
             return None

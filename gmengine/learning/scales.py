@@ -48,8 +48,9 @@ def data_scales(evidence: Evidence) -> dict[str, Scale]:
 
 
 def node_spreads(structure: Structure, scales: dict[str, Scale], start: Values) -> dict[str, Array]:
-    """A positive size for every entry of every node: from the data, else from the noise that it starts with."""
-    spreads = {}
+    """A positive size for every entry of every node: from the data, else from the noise that it starts with, else
+    from what its parents pass on."""
+    spreads, noiseless = {}, []
     for name, node in structure.nodes.items():
         spreads[name] = np.ones(node.dim)
         if name in scales and node.kind != "poisson":
@@ -58,6 +59,12 @@ def node_spreads(structure: Structure, scales: dict[str, Scale], start: Values) 
             slot = structure.slots[f"{node.owner}.noise"]
             variances = as_variances(start[slot.key], slot.form, node.dim).reshape(-1, node.dim).max(0)
             spreads[name] = np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
+            noiseless += [name] * (not variances.any())
+    for family in (structure.families[name] for name in structure.ordered(noiseless)):
+        squares = np.zeros(family.node.dim)
+        for ref, key in zip(family.weighted, family.weight_keys, strict=True):
+            squares += (start[key] ** 2 @ spreads[ref.name] ** 2).reshape(-1, family.node.dim).max(0)
+        spreads[family.name] = np.sqrt(np.where(squares > 0, squares, squares.max() or 1.0))
     return spreads
 
 

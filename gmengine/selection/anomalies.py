@@ -14,7 +14,7 @@ from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import is_whole
 from gmengine.inference.engine import Impossible
 from gmengine.inference.sampler import Sampler
-from gmengine.nonlinear.lowering import lower
+from gmengine.nonlinear.lowering import lowered
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 from gmengine.selection.parts import modelled_entries, rows_at
 from gmengine.selection.scoring import score, without_density
@@ -124,7 +124,7 @@ def _simulated(pattern: Evidence, copies: int, random: np.random.Generator) -> E
         elif family.opening == "given" and (opening := repeated.opening(family)) is not None:
             drawn: Mask = np.repeat((~opening | own.incomplete)[:, None], family.node.dim, 1)
             kept[name] = Column.of(own.values * ~drawn, drawn)
-    blank = Evidence(lower(structure, mixtures=False), repeated.starts, kept)
+    blank = lowered(Evidence(structure, repeated.starts, kept), mixtures=False)
     flat = (family for family in structure.families.values() if family.opening in ("given", "diffuse"))
     first_values = {family.name: np.zeros((family.longest_lag, family.node.dim)) for family in flat}
     columns = Sampler(blank.structure.values(), blank, random).draw(first_values)

@@ -67,6 +67,8 @@ def _factors(graph: Graph, node: str | Node | None) -> str:
     name = able[0] if node is None else graph[node.name if isinstance(node, Node) else node].name
     if name not in able:
         raise GraphError(f"Only a hidden Gaussian node with children can be rotated, and {name!r} is not one.")
+    if varying := [*structure.families[name].by_row, *(slot.key for slot in outgoing(structure, name) if slot.by_row)]:
+        raise GraphError(f"{name!r} cannot be rotated, since {listing(varying)} is given by row in its present axes.")
     if structure.families[name].opening == "diffuse":
         raise GraphError(f"The diffuse start of {name!r} has density 1 in its present units, so it cannot be rotated.")
     return name
