@@ -20,6 +20,7 @@ from gmengine.potentials.projection import reduce_rows
 Detail = Literal["mean", "variance", "cov"]
 
 _TALL = 16  # rows; with fewer, projecting them first gains nothing
+_FEW_ROWS = 16  # for each variant; with no more, a loop over variants costs more than an array of all the products
 
 
 @dataclass(frozen=True)
@@ -264,8 +265,11 @@ class GaussianFactor:
             cross = total(by_pattern)
             scatter = total(by_pattern @ transposed(effect) + counts[:, None, None] * self._whitened.leftover)
         else:  # each entry sees the covariance of the rows in which it is present
-            cross = np.zeros_like(self.effect)
-            for number in np.unique(variant):
+            many = len(weights) <= _FEW_ROWS * len(layout.by_variant)
+            cross = (
+                total(layout.present[:, :, None] * self.effect[variant] @ covs) if many else np.zeros_like(self.effect)
+            )
+            for number in () if many else np.unique(variant):
                 own = variant == number
                 by_entry = layout.present[own].T @ covs[own].reshape(own.sum(), -1)
                 cross[number] = np.einsum(
@@ -287,6 +291,10 @@ def mean_moments(
     centre = weights @ regressors / (weights.sum() or 1.0)
     centre[0] = 0.0
     regressors -= centre
+    if len(groups) > 1 and len(weights) <= _FEW_ROWS * len(groups):
+        u, e = regressors[:, :, None], residuals[:, :, None]
+        products = u * transposed(u), e * transposed(u), residuals**2 if regression.diagonal else e * transposed(e)
+        return Moments(centre, *(sum_by(variant, regression.count, weights, own) for own in products))
     moments = Moments.zeros(regression, centre)
     for cases, number in zip(groups.members(), variant[groups.example], strict=True):
         u, e, weight = regressors[cases], residuals[cases], weights[cases, None]

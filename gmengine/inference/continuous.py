@@ -44,7 +44,8 @@ class GaussianEngine:
         self.complete: list[CompleteRows] = []
         rows: Ints | None = None  # those that go through the tree, if not all
         family = part.families[0]
-        if part.tree is None and family.name in evidence.seen and len(part.families) == 1:
+        picked = any(plan.structure.nodes[ref.name].is_picker for ref in family.switches)  # too many passes to fuse
+        if part.tree is None and family.name in evidence.seen and len(part.families) == 1 and not picked:
             awkward, opening = evidence.seen[family.name].incomplete, evidence.opening(family)
             awkward = awkward if opening is None else awkward | opening
             rows = np.flatnonzero(awkward)
