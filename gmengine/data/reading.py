@@ -1,6 +1,6 @@
 """Any accepted form of data, as Evidence."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from numbers import Real
@@ -28,44 +28,60 @@ def read_evidence(
     required: Sequence[Node] | None = None,
 ) -> Evidence:
     """`copy` detaches the result from the user's arrays. `required` replaces the observed nodes and the inputs."""
-    nodes = structure.nodes
-    expected = (
-        [node for node in nodes.values() if node.kind == "input" or node.observed]
-        if required is None
-        else list(required)
-    )
+    expected = expected_nodes(structure) if required is None else list(required)
+    tables = tables_in(structure, expected, data, sequence)
+    starts, source_rows, ids = np.cumsum([0] + [table.rows for table in tables]), None, None
+    if tables[0].sequence_ids is not None:
+        starts, source_rows, ids = regroup(tables[0].sequence_ids, sequence)
+    describe = partial(describe_row, starts=starts, source_rows=source_rows)
+    seen = columns_in(structure, expected, tables, starts, describe, source_rows, copy)
+    index, columns = _joined_index(tables), tables[0].columns
+    return Evidence(structure, starts, seen, source_rows=source_rows, ids=ids, index=index, columns=columns)
+
+
+def expected_nodes(structure: Structure) -> list[Node]:
+    return [node for node in structure.nodes.values() if node.kind == "input" or node.observed]
+
+
+def tables_in(structure: Structure, expected: list[Node], data: Any, sequence: Hashable | None) -> list[Table]:
+    """One for each sequence of a list, or else one in all."""
     _check_sequence(sequence)
     several = _holds_sequences(data)
     if several and sequence is not None:
         raise DataError("Give several sequences either as a list or as one frame with `sequence=`, not both.")
-    parts = list(data) if several else [data]
-    tables = _match_all(structure, expected, parts, sequence)
-    starts, source_rows, ids = np.cumsum([0] + [table.rows for table in tables]), None, None
-    if tables[0].sequence_ids is not None:
-        starts, source_rows, ids = _regroup(tables[0].sequence_ids, sequence)
-    columns = tables[0].columns
+    return _match_all(structure, expected, list(data) if several else [data], sequence)
+
+
+def columns_in(
+    structure: Structure,
+    expected: list[Node],
+    tables: list[Table],
+    starts: Ints,
+    describe: Callable[[int], str],
+    order: Ints | None = None,
+    copy: bool = False,
+) -> dict[str, Column]:
+    """The checked values of each node that has any: the tables end to end, with their rows then put in `order`."""
+    columns, seen = tables[0].columns, {}
 
     def locate(node: Node, row: int, entry: int) -> str:
-        place = describe_row(row, starts, source_rows)
         if node.name in columns:
-            return f"{place}, column {columns[node.name][entry]!r}"
-        return f"{place}, column {entry}" if node.width > 1 else place
+            return f"{describe(row)}, column {columns[node.name][entry]!r}"
+        return f"{describe(row)}, column {entry}" if node.width > 1 else describe(row)
 
-    seen = {}
-    for name, node in nodes.items():
+    for name, node in structure.nodes.items():
         if node.kind == "input" and node in expected and not all(name in table.entries for table in tables):
             raise DataError(f"The input {name!r} has no values. Give them for every row, under that name.")
         if any(name in table.entries for table in tables):
             entries = join([_entries(table, node) for table in tables])
-            column = to_column(node, entries if source_rows is None else entries[source_rows], partial(locate, node))
+            column = to_column(node, entries if order is None else entries[order], partial(locate, node))
             if copy and np.may_share_memory(column.values, entries):
                 column = Column(memory.copy(column.values), column.gaps)
             if node.per_sequence:
                 column = _carry_forward(node, column, starts, partial(locate, node))
             if column.gaps is None or not column.gaps.all():
                 seen[name] = column
-    index = _joined_index(tables)
-    return Evidence(structure, starts, seen, source_rows=source_rows, ids=ids, index=index, columns=columns)
+    return seen
 
 
 def read_inputs(
@@ -178,7 +194,7 @@ def _match_all(structure: Structure, expected: list[Node], parts: list[Any], seq
                 f"{prefix}A list of records could be the rows of one sequence or many sequences of one row. "
                 "Make one frame of them, with pandas.DataFrame(records)."
             )
-        tables.append(_in_order_of(tables[0], table) if tables else table)
+        tables.append(in_order_of(tables[0], table) if tables else table)
     if not tables:
         raise DataError("The data have no sequences. Give at least one.")
     return tables
@@ -188,7 +204,7 @@ def _is_record(data: Any) -> bool:
     return isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values())
 
 
-def _in_order_of(first: Table, table: Table) -> Table:
+def in_order_of(first: Table, table: Table) -> Table:
     """A later sequence may have a node's columns in another order."""
     entries = dict(table.entries)
     for name, own in table.columns.items():
@@ -202,7 +218,7 @@ def _entries(table: Table, node: Node) -> NDArray[Any]:
     return table.entries[node.name] if node.name in table.entries else np.full((table.rows, node.width), np.nan)
 
 
-def _regroup(ids: NDArray[Any], sequence: Hashable) -> tuple[Ints, Ints, tuple[Any, ...]]:
+def regroup(ids: NDArray[Any], sequence: Hashable) -> tuple[Ints, Ints, tuple[Any, ...]]:
     """Sequences in order of first appearance, each with its rows in the order given."""
     numbers: dict[Any, int] = {}
     plain = ids.tolist()

@@ -6,6 +6,7 @@ Their parents may be uncertain, as under a variational posterior, and expectatio
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
@@ -136,6 +137,34 @@ class Strengths:
 
 
 @dataclass(frozen=True)
+class Extent:
+    """Where the cases of each variant lie, whatever the parameters."""
+
+    totals: Array  # (variants, dim)
+    squares: Array  # (variants, dim, width, width)  Σ exposure z z'
+    low: Array  # (variants, width)  the least z; infinite in a column that is uncertain
+    high: Array
+
+
+class OutcomeSums(Protocol):
+    """All that the M step asks of the cases, wherever they are."""
+
+    @property
+    def predictor(self) -> Predictor: ...
+
+    @property
+    def extent(self) -> Extent: ...
+
+    def expected_totals(self, values: Values) -> Array: ...
+
+    def expected_log_probability(self, values: Values) -> float: ...
+
+    def slopes(self, values: Values) -> tuple[Array, Array]: ...
+
+    def scaled(self, factor: float) -> "OutcomeSums": ...
+
+
+@dataclass(frozen=True)
 class Outcomes:
     """What the M step needs. No fixed set of sums will do, so the cases are kept."""
 
@@ -143,6 +172,26 @@ class Outcomes:
     regressors: Regressors
     exposure: Array  # (cases, dim)  the expected number of observations; for a softmax, the same for every state
     total: Array  # (cases, dim)  their expected sum
+
+    @cached_property
+    def extent(self) -> Extent:
+        regressors, (count, width) = self.regressors, (self.predictor.count, self.predictor.width)
+        squares, ends = np.zeros((count, self.total.shape[1], width, width)), np.full((2, count, width), np.inf)
+        groups = group_codes(regressors.variant)
+        for cases, variant in zip(groups.members(), regressors.variant[groups.example], strict=True):
+            columns = np.ascontiguousarray(regressors.mean[cases].T)
+            squares[variant] = [(columns * exposure) @ columns.T for exposure in self.exposure[cases].T]
+            ends[:, variant] = columns.min(1), -columns.max(1)
+        for uncertain in (regressors.normal, *(choice.columns for choice in regressors.choices)):
+            ends[:, :, [] if uncertain is None else uncertain] = np.inf
+        return Extent(self._by_variant(self.total), squares, ends[0], -ends[1])
+
+    def expected_totals(self, values: Values) -> Array:
+        """`(variants, dim)`: the totals that these values predict."""
+        return self._by_variant(self.exposure * Strengths(self.predictor, self.regressors, values).means)
+
+    def _by_variant(self, entries: Array) -> Array:
+        return np.column_stack([np.bincount(self.regressors.variant, own, self.predictor.count) for own in entries.T])
 
     def expected_log_probability(self, values: Values) -> float:
         """Without the factorials."""

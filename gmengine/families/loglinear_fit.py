@@ -9,7 +9,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints, log
 from gmengine.errors import DataError, listing
 from gmengine.families.discrete import maximise_table
-from gmengine.families.loglinear import Outcomes, Strengths
+from gmengine.families.loglinear import OutcomeSums
 from gmengine.families.predictor import Predictor
 from gmengine.families.solving import solve_in_blocks
 from gmengine.graph.priors import Dirichlet, Gamma, Normal
@@ -30,7 +30,7 @@ class _Unknowns:
     count: int
 
     @staticmethod
-    def of(structure: Structure, statistics: Sequence[Outcomes], values: Values) -> "_Unknowns":
+    def of(structure: Structure, statistics: Sequence[OutcomeSums], values: Values) -> "_Unknowns":
         numbers, count = {}, 0
         for slot in (slot for own in statistics for slot in _slots(own.predictor) if slot.learnt):
             if slot.tie not in numbers:
@@ -80,7 +80,7 @@ class _Unknowns:
         return jacobian
 
 
-def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], values: Values, steps: int) -> Values:
+def maximise_loglinear(structure: Structure, statistics: Sequence[OutcomeSums], values: Values, steps: int) -> Values:
     """Values that raise the expected log probability: to its maximum, given enough steps."""
     if not statistics:
         return values
@@ -111,22 +111,16 @@ def maximise_loglinear(structure: Structure, statistics: Sequence[Outcomes], val
     return values
 
 
-def _require_room(own: Outcomes, unknowns: _Unknowns, values: Values) -> None:
+def _require_room(own: OutcomeSums, unknowns: _Unknowns, values: Values) -> None:
     """Parents far from zero push the intercept of outcomes that do occur to the end of the floats, where it sticks.
     Farther still, Newton's method cannot tell their weights from the intercept, and leaves them where they are."""
-    predictor, family, regressors = own.predictor, own.predictor.family, own.regressors
+    predictor, family, extent = own.predictor, own.predictor.family, own.extent
     learnt = unknowns.within(predictor) >= 0
     extreme = learnt[:, :, 0] & (np.abs(log(predictor.coefficients(values)[:, :, 0])) > _LARGEST_LOG_INTERCEPT - 10)
-    weighed = np.array((learnt & learnt[:, :, :1]).any(1))
-    for columns in (regressors.normal, *(choice.columns for choice in regressors.choices)):
-        weighed[:, [] if columns is None else columns] = False
-    weighed = weighed[regressors.variant]
-    low, high = (
-        regressors.mean.min(0, initial=np.inf, where=weighed),
-        regressors.mean.max(0, initial=-np.inf, where=weighed),
-    )
+    weighed = (learnt & learnt[:, :, :1]).any(1)
+    low, high = extent.low.min(0, initial=np.inf, where=weighed), extent.high.max(0, initial=-np.inf, where=weighed)
     is_faint = (high - low > 1e-13 * np.abs(high)) & (high - low < _FAINT * np.abs(high))
-    if is_faint.any() or own.total[extreme[regressors.variant]].sum() > 0.5:
+    if is_faint.any() or extent.totals[extreme].sum() > 0.5:
         raise DataError(
             f"The {'table' if family.node.discrete else 'rate'} of {family.name!r} would have to pass the range of "
             f"floating point to make up for how far {listing(map(str, family.weighted))} lies from zero. "
@@ -138,13 +132,13 @@ def _slots(predictor: Predictor) -> list[Slot]:
     return [predictor.structure.slots[key] for equation in predictor.equations for key in equation.coefficients]
 
 
-def _best_rates(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Values) -> Values:
+def _best_rates(unknowns: _Unknowns, statistics: Sequence[OutcomeSums], values: Values) -> Values:
     """Each rate is scaled by the counts that were seen over those that it predicts."""
     sums = np.zeros((2, unknowns.count + 1))
     for own in (own for own in statistics if not own.predictor.family.node.discrete):
-        which = 1 + unknowns.within(own.predictor)[own.regressors.variant, :, 0].ravel()
-        expected = own.exposure * Strengths(own.predictor, own.regressors, values).means
-        sums += [np.bincount(which, entries.ravel(), unknowns.count + 1) for entries in (own.total, expected)]
+        which = 1 + unknowns.within(own.predictor)[:, :, 0].ravel()
+        both = own.extent.totals, own.expected_totals(values)
+        sums += [np.bincount(which, entries.ravel(), unknowns.count + 1) for entries in both]
     for tie, numbers in unknowns.numbers.items():
         if isinstance(prior := unknowns.structure.slots[tie].prior, Gamma):
             sums[:, 1 + numbers] += np.broadcast_arrays(prior.shape - 1, prior.rate * values[tie])
@@ -154,7 +148,7 @@ def _best_rates(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Val
     return unknowns.structure.with_ties(values, {tie: values[tie] * ratios[1 + unknowns.numbers[tie]] for tie in rates})
 
 
-def _newton(unknowns: _Unknowns, statistics: Sequence[Outcomes], values: Values) -> tuple[Array, float]:
+def _newton(unknowns: _Unknowns, statistics: Sequence[OutcomeSums], values: Values) -> tuple[Array, float]:
     """The step, and the gain that its slope promises."""
     from scipy.sparse import coo_array
 
@@ -198,11 +192,8 @@ def _prior_slopes(slot: Slot, value: Array) -> tuple[Any, Any]:
     return 0.0, 0.0
 
 
-def _largest_move(own: Outcomes, change: Array) -> float:
+def _largest_move(own: OutcomeSums, change: Array) -> float:
     """The root mean square change in the log strengths, in the variant and entry where it is largest."""
-    regressors, largest = own.regressors, 0.0
-    for variant in np.unique(regressors.variant):
-        cases = regressors.variant == variant
-        moves, exposure = regressors.mean[cases] @ change[variant].T, own.exposure[cases]
-        largest = max(largest, np.sqrt(((exposure * moves**2).sum(0) / np.maximum(exposure.sum(0), 1e-300)).max()))
-    return largest
+    squares = own.extent.squares
+    moves = np.einsum("vdi,vdij,vdj->vd", change, squares, change) / np.maximum(squares[:, :, 0, 0], 1e-300)
+    return float(np.sqrt(moves.max(initial=0.0)))

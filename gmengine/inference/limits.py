@@ -87,9 +87,9 @@ class ZeroNoise(Solver):
         self.objective_is, self.is_iterative = inner.objective_is, inner.is_iterative
         self._has_density = False
         if lacks_density(self.plan, self.evidence):
-            self._take_limit()
+            self.take_limit()
 
-    def _take_limit(self) -> None:
+    def take_limit(self) -> None:
         self.limited, self.cost_unit = tuple(family.name for family in self.families), self._sizes[0]
         self.objective_is, self.is_iterative, self.has_hard_states = (
             self.hard.objective_is,
@@ -112,7 +112,7 @@ class ZeroNoise(Solver):
             except WithoutDensity:
                 if self._has_density:
                     raise
-                self._take_limit()
+                self.take_limit()
         if goal is Goal.STATISTICS:
             return self._for_statistics(self.softened(values))
         vanishing = self.softened(values, _VANISHING)

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from gmengine.families.discrete import Counts
-from gmengine.families.loglinear import Outcomes
+from gmengine.families.loglinear import OutcomeSums
 from gmengine.families.regression import Moments
 from gmengine.graph.structure import Values
 
@@ -24,7 +24,7 @@ class PastStatistics(Protocol):
 class Statistics:
     gaussian: dict[str, Moments] = field(default_factory=dict)
     discrete: dict[str, Counts] = field(default_factory=dict)
-    loglinear: list[Outcomes] = field(default_factory=list)
+    loglinear: list[OutcomeSums] = field(default_factory=list)
     pasts: list[PastStatistics] = field(default_factory=list)
 
     def add(self, name: str, sums: Moments | Counts | None) -> None:

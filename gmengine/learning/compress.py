@@ -21,14 +21,18 @@ def is_quadratic(evidence: Evidence, plan: Plan) -> bool:
     return not (structure.temporal or nonlinear or any(structure.nodes[name].discrete for name in plan.hidden))
 
 
+def can_compress(evidence: Evidence, plan: Plan) -> bool:
+    structure = evidence.structure
+    only_states = all(structure.nodes[name].discrete for name in evidence.seen)
+    only_tables = only_states and not structure.temporal and all(family.is_table for family in plan.families)
+    return only_tables or is_quadratic(evidence, plan)
+
+
 def compressed(evidence: Evidence, plan: Plan) -> Evidence:
-    nodes, seen = evidence.structure.nodes, evidence.seen
-    continuous = [name for name in seen if not nodes[name].discrete]
-    only_tables = (
-        not evidence.structure.temporal and all(family.is_table for family in plan.families) and not continuous
-    )
-    if evidence.weights is not None or not (only_tables or is_quadratic(evidence, plan)):
+    if not can_compress(evidence, plan):
         return evidence
+    nodes, seen, given = evidence.structure.nodes, evidence.seen, evidence.weights
+    continuous = [name for name in seen if not nodes[name].discrete]
     keys = [
         column.patterns.label if name in continuous else (column.values + 1) * ~column.incomplete
         for name, column in seen.items()
@@ -40,11 +44,17 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
         return evidence
     kept = np.flatnonzero(~large[groups.label])
     rows = np.concatenate([kept, np.repeat(groups.example[large], stand_ins)])
-    weights = np.concatenate([np.ones(len(kept)), np.repeat(counts[large] / stand_ins, stand_ins)])
+    totals, own_weights = (counts, np.ones(len(kept))) if given is None else (groups.sums(given), given[kept])
+    weights = np.concatenate([own_weights, np.repeat(totals[large] / stand_ins, stand_ins)])
     columns = {name: column.take(rows) for name, column in seen.items()}
     if continuous:
         members = (own for own, is_large in zip(groups.members(), large, strict=True) if is_large)
-        points = np.vstack([_same_moments([seen[name].values[own] for name in continuous]) for own in members])
+        points = np.vstack(
+            [
+                _same_moments([seen[name].values[own] for name in continuous], None if given is None else given[own])
+                for own in members
+            ]
+        )
         for name, span in zip(continuous, consecutive(sizes), strict=True):
             values = np.vstack([columns[name].values[: len(kept)], points[:, span]])
             columns[name] = Column(np.where(columns[name].mask(), 0.0, values), columns[name].gaps)
@@ -52,7 +62,7 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     return Evidence(evidence.structure, np.array([0, len(rows)]), columns, weights, source_rows=source_rows)
 
 
-def _same_moments(parts: list[Array]) -> Array:
+def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     """Twice as many points as columns, with the mean and covariance of these columns."""
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
     step = max(_BLOCK_ENTRIES // size, 4 * size)
@@ -63,7 +73,8 @@ def _same_moments(parts: list[Array]) -> Array:
         own = block[: rows - first]
         for part, span in zip(parts, spans, strict=True):
             np.subtract(part[first : first + step], origin[span], out=own[:, span])
-        products += own.T @ own
-    off = products[size, :size] / rows
-    directions = np.sqrt(size) * covariance_factors(products[:size, :size] / rows - np.outer(off, off))
+        products += own.T @ (own if weights is None else own * weights[first : first + step, None])
+    products /= products[size, size]
+    off = products[size, :size]
+    directions = np.sqrt(size) * covariance_factors(products[:size, :size] - np.outer(off, off))
     return origin + (off + np.vstack([directions, -directions]))
