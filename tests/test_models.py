@@ -56,6 +56,7 @@ FINDINGS = {  # a figure that each script prints (or a list of them), and the ra
         (r"a mixture by (\S+)", 0.5, 2),
     ],
     "constrained_hmm": (r"right cell for ([\d.]+)%", 93, 100),
+    "structural_time_series": (r"promotion adds ([\d.]+)", 4.3, 5.7),
 }
 
 
