@@ -89,7 +89,7 @@ def _collected(engine: DiscreteEngine, values: Values, semiring: int, add: AddDe
 
 
 def _states(sweep: Sweep, random: np.random.Generator | None = None) -> dict[Ref, Ints]:
-    return dict(zip(sweep.program.variables, sweep.backtrack(random).T, strict=True))
+    return dict(zip(sweep.layout.program.variables, sweep.backtrack(random).T, strict=True))
 
 
 class DiscreteGroup(Group):

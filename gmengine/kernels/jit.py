@@ -9,6 +9,7 @@ import numba
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+Result = TypeVar("Result")
 
 _OPTIONS = {
     "nogil": True,
@@ -25,14 +26,14 @@ _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file_
 CANCELLED = 1e-11
 
 
-def kernel(function: Function) -> Function:
+def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """An entry point, called from Python."""
     function.__qualname__ += f"_{_SOURCES:08x}"
     compile_with: Any = numba.njit
     try:
-        return cast(Function, compile_with(cache=True, **_OPTIONS)(function))
+        return cast(Any, compile_with(cache=True, **_OPTIONS)(function))
     except RuntimeError:  # nowhere to write the cache
-        return cast(Function, compile_with(**_OPTIONS)(function))
+        return cast(Any, compile_with(**_OPTIONS)(function))
 
 
 def helper(function: Function, inline: bool = True) -> Function:

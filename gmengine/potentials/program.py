@@ -113,6 +113,7 @@ def compile_program(
             product(holders[number[ref]])
     if pending:
         product(pending)
-    arrays = (np.array(own, np.int64) for own in (sizes, states))
-    tables = np.array(steps, np.int64).reshape(-1, 3), np.array(axes, np.int64).reshape(-1, 4), np.array(bounds)
-    return Program(tuple(size), len(parameters), len(evidence), strides, *arrays, *tables)  # type: ignore[arg-type]
+    return Program(
+        tuple(size), len(parameters), len(evidence), strides, np.array(sizes), np.array(states, np.int64),
+        np.array(steps, np.int64).reshape(-1, 3), np.array(axes, np.int64).reshape(-1, 4), np.array(bounds),
+    )  # fmt: skip

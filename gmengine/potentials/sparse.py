@@ -43,4 +43,4 @@ def _offsets(axes: Ints, table: int, entries: Ints) -> Ints:
 
 def _every(axes: Ints) -> Ints:
     """The same for every joint state of these axes."""
-    return np.indices(axes[:, _STATES]).reshape(len(axes), axes[:, _STATES].prod()).T @ axes
+    return np.indices(axes[:, _STATES].tolist()).reshape(len(axes), axes[:, _STATES].prod()).T @ axes
