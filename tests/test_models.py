@@ -41,6 +41,12 @@ FINDINGS = {  # a figure that each script prints (or a list of them), and the ra
     "second_order_hmm": (r"(\S+) nats above", 300, 500),
     "left_to_right_hmm": (r"right in ([\d.]+)%", 97, 100),
     "mixed_state": (r"baseline: right in ([\d.]+)%", 97, 100),
+    "adaptive_noise": [
+        (r"with the truth: ([\d.]+)", 0.85, 1),
+        (r"factor analysis by (\S+)", 0.5, 1),
+        (r"a mixture by (\S+)", 0.5, 2),
+    ],
+    "constrained_hmm": (r"right cell for ([\d.]+)%", 93, 100),
     "pca": (r"([\d.]+) times the least", 0.9999, 1.0001),
     "vq": (r"keep ([\d.]+)%", 79, 84),  # the best 8 codes for a plane Gaussian keep 80%
     "ica": (r"square: ([\d.]+)", 0.99, 1),
@@ -50,12 +56,6 @@ FINDINGS = {  # a figure that each script prints (or a list of them), and the ra
     "nonlinear_state_space": (r"Gain: ([\d.]+)", 1.3, 1.7),
     "slow_features": (r"eigenvectors: at least ([\d.]+)", 0.999, 1),
     "poisson_state_space": (r"up to sign: ([\d.]+)", 0.9, 1),
-    "adaptive_noise": [
-        (r"with the truth: ([\d.]+)", 0.85, 1),
-        (r"factor analysis by (\S+)", 0.5, 1),
-        (r"a mixture by (\S+)", 0.5, 2),
-    ],
-    "constrained_hmm": (r"right cell for ([\d.]+)%", 93, 100),
     "structural_time_series": (r"promotion adds ([\d.]+)", 4.3, 5.7),
 }
 
