@@ -5,10 +5,8 @@ the rank of its values on many small data sets. Their targets are random: those 
 so surely that their gradient is lost in rounding.
 """
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
-from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -19,15 +17,11 @@ from gmengine.graph.structure import Values
 from gmengine.inference.engine import Impossible
 from gmengine.learning.ascent import REJECTED
 from gmengine.learning.em import Climb
-from gmengine.learning.identification import free_entries
+from gmengine.learning.identification import free_entries, rank_of_gradients
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.uncertainty import MAX_UNCERTAIN_PARAMETERS
 
-_SPARE_DATA_SETS = 8
-_ROWS = 60  # the least in a data set, where there are as many
-_PASSES = 3  # over all the rows, so that what is rare counts too
-_SHAKES = (0.05, 0.01, 0.001)
-_NO_EFFECT, _NO_EFFECT_WITHOUT_NOISE = 1e-7, 1e-5
+_SHAKES = (0.05, 0.005)  # of the start; smaller, should that take it past a bound
 
 
 def conditional_rank(
@@ -38,44 +32,25 @@ def conditional_rank(
     climb_on: Callable[[Evidence, Values], Climb],
 ) -> int:
     """`start` holds values with nothing special about them."""
-    structure, random = evidence.structure, np.random.default_rng(0)
-    if (count := free_entries(structure)) > MAX_UNCERTAIN_PARAMETERS:
+    if (count := free_entries(evidence.structure)) > MAX_UNCERTAIN_PARAMETERS:
         raise TooLargeError(
             f"The parameters that a conditional likelihood identifies are counted among up to "
             f"{MAX_UNCERTAIN_PARAMETERS:,}, not {count:,}. Compare such fits on held-out data."
         )
     if not count:
         return 0
-    coordinates = maximiser.coordinates({tie: slots[0].free for tie, slots in structure.ties.items()})
-    vector, gradients, wanted = coordinates.encode(start), [], count + _SPARE_DATA_SETS
-    shake = random.standard_normal(len(vector)) * np.where(coordinates.roots(), vector, 1.0)
-    for size in _SHAKES:  # the first that is within every bound
-        with suppress(*REJECTED):
-            values = coordinates.decode(vector + size * shake, start)
-            climb_on(evidence, values)
-            break
-    else:
-        values = start
-    vector = coordinates.encode(values)
-    for rows in islice(_data_sets(evidence, wanted, random), wanted):
+    random = np.random.default_rng(0)
+
+    def on_random_targets(drawn: Evidence, values: Values) -> Climb:
         try:
-            climb = climb_on(_with_random_targets(rows, given, maximiser.spreads, random), values)
-        except Impossible:
-            climb = climb_on(rows, values)
-        gradients.append(climb.gradient(vector, climb.point) - climb.prior_gradient(vector, values))
-    sizes = np.linalg.svd(np.array(gradients) / (np.linalg.norm(gradients, axis=0) + 1e-3), compute_uv=False)
-    noise = _NO_EFFECT_WITHOUT_NOISE if climb.pinned(climb.point) else _NO_EFFECT
-    return min(count, int((sizes > noise * max(sizes[0], 1.0)).sum()))
+            return climb_on(_with_random_targets(drawn, given, maximiser.spreads, random), values)
+        except Impossible:  # a table has zeros
+            return climb_on(drawn, values)
 
-
-def _data_sets(evidence: Evidence, wanted: int, random: np.random.Generator) -> Iterator[Evidence]:
-    """Rows, or sequences from their first rows, dealt out at random again and again."""
-    units = evidence.units()
-    each = max(_ROWS * units.sequences // units.rows, _PASSES * units.sequences // wanted + 1)
-    while True:
-        for chosen in np.array_split(random.permutation(units.sequences), max(units.sequences // each, 1)):
-            rows = evidence.units_at(chosen)
-            yield replace(rows, seen={name: own for name, own in rows.seen.items() if not own.mask().all()})
+    for shake in _SHAKES:
+        with suppress(*REJECTED):
+            return rank_of_gradients(evidence, maximiser, start, on_random_targets, shake)
+    return rank_of_gradients(evidence, maximiser, start, on_random_targets, 0.0)
 
 
 def _with_random_targets(

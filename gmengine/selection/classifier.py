@@ -17,6 +17,7 @@ from gmengine.graph.graph import Graph, structure_of, with_columns
 from gmengine.inference.engine import Impossible
 from gmengine.learning.fit import fit
 from gmengine.learning.result import Fit
+from gmengine.selection.labels import as_labels, in_order, split_labels
 from gmengine.selection.parts import by_row, only
 from gmengine.selection.scoring import request_from, require_same_entries, score, score_of, without_density
 
@@ -53,12 +54,12 @@ class Classifier:
 
     def fit(self, data: Any, labels: Any, *, sequence: Hashable | None = None) -> "Classifier":
         """`labels` has one for each row or sequence, or names a column. Cases whose label is missing are left out."""
-        data, labels = _split_labels(data, labels)
+        data, labels = split_labels(data, labels)
         shared = None if isinstance(self._models, Mapping) else self._models
         read = self._read({None: shared} if shared else self._models, data, sequence)  # type: ignore[arg-type]
         first = next(iter(read.values()))
         named = self._by_case(labels, first)
-        classes = _in_order({own for own in named if own is not None}) if shared else list(read)
+        classes = in_order({own for own in named if own is not None}) if shared else list(read)
         if strangers := [own for own in dict.fromkeys(named) if own is not None and own not in classes]:
             raise DataError(f"The labels include {listing(strangers)}, but the models are for {listing(classes)}.")
         members = {label: np.array([own == label for own in named]) for label in classes}
@@ -94,9 +95,7 @@ class Classifier:
 
     def predict(self, data: Any, *, sequence: Hashable | None = None) -> NDArray[Any]:
         """`(cases,)`: the most probable class."""
-        best = self.probabilities(data, sequence=sequence).argmax(1)
-        plain = {type(label) for label in self.classes} in ({int}, {float}, {bool})
-        return (np.array(self.classes) if plain else np.fromiter(self.classes, object))[best]
+        return as_labels(self.classes)[self.probabilities(data, sequence=sequence).argmax(1)]
 
     def _read(self, graphs: Mapping[Any, Graph], data: Any, sequence: Hashable | None) -> dict[Any, Evidence]:
         """With each case as a sequence."""
@@ -167,20 +166,3 @@ class Classifier:
     def _some(self, label: Hashable, cases: Evidence, scored: Mask, which: Ints) -> Array:
         rows = slice(cases.starts[which[0]], cases.starts[which[-1] + 1])
         return self._scores(label, cases.sequences_at(which), scored[rows])
-
-
-def _split_labels(data: Any, labels: Any) -> tuple[Any, Any]:
-    if not isinstance(labels, str):
-        return data, labels
-    if labels not in (data if isinstance(data, Mapping) else getattr(data, "columns", ())):
-        raise DataError(f"The data have no column {labels!r} to take the labels from.")
-    if isinstance(data, Mapping):
-        return {key: value for key, value in data.items() if key != labels}, data[labels]
-    return data[[column for column in data.columns if column != labels]], data[labels]
-
-
-def _in_order(labels: set[Any]) -> list[Any]:
-    try:
-        return sorted(labels)
-    except TypeError:
-        return sorted(labels, key=repr)

@@ -1,0 +1,199 @@
+"""Linear-chain conditional random fields: P(labels | features), with the user's own features."""
+
+import warnings
+from collections.abc import Callable, Hashable, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints
+from gmengine.errors import DataError, Error, FitWarning, TooLargeError, listing, suggestion
+from gmengine.graph.nodes import is_whole
+from gmengine.io.files import PathLike
+from gmengine.learning.fit import _check_options
+from gmengine.learning.result import Progress
+from gmengine.planning.cost import in_bytes
+from gmengine.planning.request import DEFAULT_MEMORY_LIMIT
+from gmengine.selection.chain_field import ChainField, Weights
+from gmengine.selection.crf_file import read_crf, write_crf
+from gmengine.selection.crf_fit import learn_weights
+from gmengine.selection.features import Features, Names, read_features, read_labels
+from gmengine.selection.labels import as_labels, in_order, split_labels
+
+__all__ = ["CRF"]
+
+_COPIES = 40  # of the weights, at most, while they are learnt
+_CERTAIN = -1e-7  # a log probability for each label
+
+
+class CRF:
+    """P(s | x) ∝ exp Σ_t ( x[t] · weights[:, s[t]] + transitions[s[t-1], s[t]] ).
+
+    `fit` maximises the log-likelihood less `l2` times the sum of the squared weights. The features named in
+    `transition_features` also weigh the pair of labels that ends at their position, through `transition_weights`. With
+    `only_seen`, a weight stays 0 unless its feature occurs with its label in the training data.
+
+    A sequence's features are an array, a sparse matrix or a frame with a row for each position, or a list with a dict
+    or a list of strings for each. Several sequences go in a list, and their results come back in one.
+    """
+
+    def __init__(
+        self,
+        *,
+        l2: float = 1.0,
+        transition_features: Iterable[str | int] = (),
+        only_seen: bool = False,
+        memory_limit: float = DEFAULT_MEMORY_LIMIT,
+    ) -> None:
+        if not isinstance(l2, Real) or not 0 <= l2 < np.inf:
+            raise Error(f"l2 must be a number from 0, not {l2!r}.")
+        if not isinstance(memory_limit, Real) or not memory_limit > 0:
+            raise Error(f"memory_limit must be a number of bytes above 0, not {memory_limit!r}.")
+        is_list = isinstance(transition_features, Iterable) and not isinstance(transition_features, str)
+        paired: list[Any] = list(transition_features) if is_list else [None]
+        if not all(isinstance(name, str) or is_whole(name) for name in paired):
+            raise Error(f"transition_features must list names or column numbers, not {transition_features!r:.60}.")
+        self.l2: float = float(l2)
+        self.only_seen: bool = bool(only_seen)
+        self.memory_limit: float = float(memory_limit)
+        self.transition_features: list[str | int] = list(
+            dict.fromkeys(own if isinstance(own, str) else int(own) for own in paired)
+        )
+        self.labels: list[Any] = []
+        self.features: Names = []
+        self.weights: Array = np.zeros((0, 0))  # (features, labels)
+        self.transitions: Array = np.zeros((0, 0))  # (labels, labels)  from the earlier label to the later
+        self.transition_weights: Array = np.zeros((0, 0, 0))  # (transition features, labels, labels)
+        self.history: Array = np.zeros(0)  # the objective, penalty included, at the start and after each iteration
+        self.converged: bool = False
+
+    def __repr__(self) -> str:
+        return f"<CRF of {len(self.labels)} labels and {len(self.features):,} features>" if self.labels else "<CRF>"
+
+    def fit(
+        self,
+        features: Any,
+        labels: Any,
+        *,
+        sequence: Hashable | None = None,
+        max_iter: int = 1000,
+        tol: float = 1e-9,
+        callback: Callable[[Progress], object] | None = None,
+    ) -> "CRF":
+        """`labels` has one for each position, or names a column. One that is None or NaN is summed over.
+
+        It stops when iterations gain less than `tol` for each label. Ctrl-C keeps the weights so far.
+        """
+        _check_options(max_iter, tol, "auto", callback, None)
+        read, named = _read_both(features, labels, None, sequence)
+        if len(found := in_order(set(named) - {None})) < 2:
+            raise DataError(f"A CRF needs at least two different labels, and has {listing(found) or 'none'}.")
+        known = _numbered(named, found, read)
+        field, count = self._field(read, len(found), known, _COPIES), int((known >= 0).sum())
+
+        def report(history: list[float]) -> None:
+            if callback:
+                callback(Progress(0, 1, len(history) - 1, max_iter, history[-1]))
+
+        learnt = learn_weights(field, self.l2, self.only_seen, max_iter, tol * count, report)
+        self.labels, self.features, self.history = found, read.names, np.array(learnt.history)
+        self.weights, self.transitions, self.transition_weights = learnt.weights.parts
+        is_unbounded = not self.l2 and learnt.history[-1] > _CERTAIN * count
+        self.converged = learnt.converged and not is_unbounded
+        if learnt.interrupted:
+            _warn("The fit was interrupted, so it has not converged.")
+        elif is_unbounded:
+            _warn("The features tell the labels with certainty, so the weights have no best size. Set l2 above 0.")
+        elif not learnt.converged and tol and max_iter:
+            _warn(f"The fit has not converged after {max_iter} iterations. Raise max_iter, or l2.")
+        return self
+
+    def decode(self, features: Any, *, sequence: Hashable | None = None) -> Any:
+        """`(positions,)`: the most probable labelling."""
+        weights, read = self._weights(), read_features(features, self.features, sequence)
+        return read.as_given(as_labels(self.labels)[self._field(read, len(self.labels)).best(weights)])
+
+    def marginals(self, features: Any, *, sequence: Hashable | None = None) -> Any:
+        """`(positions, labels)`: each label's probability at each position, given the whole sequence."""
+        weights, read = self._weights(), read_features(features, self.features, sequence)
+        return read.as_given(self._field(read, len(self.labels)).marginals(weights))
+
+    def log_likelihood(self, features: Any, labels: Any, *, sequence: Hashable | None = None) -> float:
+        """log P(labels | features) of all the sequences, without the penalty."""
+        weights = self._weights()
+        read, named = _read_both(features, labels, self.features, sequence)
+        field = self._field(read, len(self.labels), _numbered(named, self.labels, read))
+        return field.log_total(weights, held=True) - field.log_total(weights)
+
+    def save(self, path: PathLike) -> None:
+        """As `.json` or `.json.gz`."""
+        self._weights()
+        write_crf(vars(self), path)
+
+    @staticmethod
+    def load(path: PathLike) -> "CRF":
+        """What `save` wrote. It is checked, and no code is run."""
+        fields = read_crf(path)
+        try:
+            crf = CRF(**{name: fields[name] for name in ("l2", "transition_features", "only_seen")})
+            vars(crf).update(fields)
+            crf._weights(), crf._paired(crf.features)
+        except Error as cause:
+            raise Error(f"{str(path)!r} is damaged. {cause}") from None
+        return crf
+
+    def _weights(self) -> Weights:
+        """The user may have set them."""
+        if not (count := len(self.labels)):
+            raise Error("The CRF has no weights yet. Call its fit(features, labels) first.")
+        shapes = {
+            "weights": (len(self.features), count),
+            "transitions": (count, count),
+            "transition_weights": (len(self.transition_features), count, count),
+        }
+        arrays = [np.asarray(getattr(self, name)) for name in shapes]
+        for own, (name, shape) in zip(arrays, shapes.items(), strict=True):
+            if own.shape != shape or own.dtype.kind not in "fiu" or not np.isfinite(own).all():
+                raise Error(f"The CRF's `{name}` must be finite numbers of shape {shape}.")
+        return Weights(*(np.asarray(own, float) for own in arrays))
+
+    def _paired(self, names: Names) -> list[int]:
+        places = {name: place for place, name in enumerate(names)} if self.transition_features else {}
+        for name in (name for name in self.transition_features if name not in places):
+            hint = f"There are {len(names)} columns." if isinstance(names, range) else suggestion(name, names)
+            raise DataError(f"transition_features names {name!r}, which is not among the features. {hint}")
+        return [places[name] for name in self.transition_features]
+
+    def _field(self, read: Features, count: int, known: Ints | None = None, copies: int = 0) -> ChainField:
+        paired, (rows, width) = self._paired(read.names), read.matrix.shape
+        weights, tables = width * count + (1 + len(paired)) * count**2, rows * (5 * count + 3 * count**2 * bool(paired))
+        if (size := 8 * (copies * weights + tables)) > self.memory_limit:
+            raise TooLargeError(
+                f"A CRF of {count:,} labels and {width:,} features needs about {in_bytes(size)} for {rows:,} "
+                f"positions, and may use {in_bytes(self.memory_limit)}. Use fewer, or raise memory_limit."
+            )
+        return ChainField(read, count, paired, known)
+
+
+def _read_both(
+    features: Any, labels: Any, names: Names | None, sequence: Hashable | None
+) -> tuple[Features, list[Any]]:
+    if isinstance(labels, str) and isinstance(features, list | tuple) and features:
+        features, labels = zip(*(split_labels(own, labels) for own in features), strict=True)
+    else:
+        features, labels = split_labels(features, labels)
+    read = read_features(features, names, sequence)
+    return read, read_labels(labels, read)
+
+
+def _numbered(named: list[Any], labels: list[Any], read: Features) -> Ints:
+    numbers = {None: -1} | {label: number for number, label in enumerate(labels)}
+    for row, label in enumerate(named):
+        if label not in numbers:
+            raise DataError(f"The label {label!r} in {read.describe_row(row)} is not among {listing(labels)}.")
+    return np.array([numbers[label] for label in named], np.int64)
+
+
+def _warn(note: str) -> None:
+    warnings.warn(note, FitWarning, stacklevel=3)

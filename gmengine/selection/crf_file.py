@@ -1,0 +1,62 @@
+"""A conditional random field's settings and weights, in a versioned JSON file."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gmengine.errors import Error
+from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
+from gmengine.io.model_file import MAX_MODEL_BYTES
+
+_FORMAT, _VERSION = "gmengine CRF", 1
+_PLAIN = ("l2", "only_seen", "transition_features", "converged", "labels")
+_ARRAYS = ("history", "transitions", "transition_weights", "weights")
+
+
+def write_crf(fields: Mapping[str, Any], path: PathLike) -> None:
+    """Columns that have no names are saved as their number."""
+    if format_suffix(target := as_path(path)) != ".json":
+        raise Error(f"A CRF is saved as '.json' or '.json.gz', not as {str(target)!r}.")
+    names = fields["features"]
+    document = {"format": _FORMAT, "version": _VERSION, **{name: fields[name] for name in _PLAIN}}
+    document["features"] = len(names) if isinstance(names, range) else names
+    document |= {name: np.asarray(fields[name]).tolist() for name in _ARRAYS}
+    if len(content := json.dumps(document, allow_nan=False).encode() + b"\n") > MAX_MODEL_BYTES:
+        raise Error(f"The saved CRF would pass the limit of {MAX_MODEL_BYTES:,} bytes. Use fewer features.")
+    write_packed(target, content)
+
+
+def read_crf(path: PathLike) -> dict[str, Any]:
+    source = as_path(path)
+    name, content = repr(str(source)), read_unpacked(source, MAX_MODEL_BYTES)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as cause:
+        raise Error(f"{name} is damaged: it is not valid JSON ({cause}). Save the CRF again.") from None
+    if not isinstance(document, dict) or document.get("format") != _FORMAT:
+        raise Error(f"{name} is not a saved CRF. Use a file from CRF.save; gm.load reads graphs.")
+    if document.get("version") != _VERSION:
+        raise Error(
+            f"{name} has format version {document.get('version')!r:.40}, and this release reads version {_VERSION}. "
+            "Upgrade gmengine."
+        )
+    try:
+        fields = {key: document[key] for key in _PLAIN} | {key: np.array(document[key], float) for key in _ARRAYS}
+        names, count = document["features"], len(_distinct(fields["labels"], "labels", str | int | float))
+        fields["features"] = range(len(fields["weights"])) if type(names) is int else _distinct(names, "features", str)
+        if not fields["transition_weights"].size:  # an empty list has no shape
+            fields["transition_weights"] = np.zeros((0, count, count))
+        if not fields["weights"].size:
+            fields["weights"] = np.zeros((0, count))
+    except (KeyError, ValueError, TypeError, OverflowError) as cause:
+        said = f"it lacks {cause}" if isinstance(cause, KeyError) else cause
+        raise Error(f"{name} is damaged: {said}. Save the CRF again.") from None
+    return fields
+
+
+def _distinct(items: Any, what: str, kind: Any) -> list[Any]:
+    if not isinstance(items, list) or not all(isinstance(own, kind) for own in items) or len({*items}) < len(items):
+        raise ValueError(f"its {what} are not a list of distinct names")
+    return items
