@@ -16,7 +16,8 @@ from typing import Any, TypeVar
 
 from gmengine.errors import Error
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 MOST_THREADS = 1024
 TURN, MOST_TURNS = 2_000_000, 32  # multiply-adds that are worth handing to a thread, and turns in one piece of work
