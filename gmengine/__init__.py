@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gmengine import priors, templates, wta
+    from gmengine import parts, priors, spectral, templates, wta
     from gmengine.data.frames import to_frame
     from gmengine.data.weights import Moments
     from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
@@ -24,13 +24,19 @@ if TYPE_CHECKING:
     from gmengine.queries.filter import Filter
     from gmengine.queries.forecast import forecast
     from gmengine.queries.infer import infer, log_likelihood
+    from gmengine.queries.paths import sample_posterior
     from gmengine.queries.posterior import NodePosterior, Posterior
     from gmengine.queries.sample import sample
     from gmengine.selection.anomalies import Anomalies, anomaly_scores
+    from gmengine.selection.autoencoder import autoencoder
     from gmengine.selection.classifier import Classifier
     from gmengine.selection.compare import compare
     from gmengine.selection.comparison import Comparison
+    from gmengine.selection.crf import CRF
     from gmengine.selection.rotation import rotate
+    from gmengine.selection.two_layers import Autoencoder
+    from gmengine.templates.grids import grid_table
+    from gmengine.threads import get_threads, set_threads
     from gmengine.views import plot
     from gmengine.views.difference import Difference, difference
     from gmengine.views.draw import draw
@@ -40,7 +46,9 @@ if TYPE_CHECKING:
     from gmengine.views.report import report
 
 __all__ = [
+    "CRF",
     "Anomalies",
+    "Autoencoder",
     "Classifier",
     "Comparison",
     "DataError",
@@ -64,6 +72,7 @@ __all__ = [
     "TooLargeError",
     "Tuning",
     "anomaly_scores",
+    "autoencoder",
     "compare",
     "decode",
     "diag",
@@ -73,16 +82,22 @@ __all__ = [
     "family",
     "fit",
     "forecast",
+    "get_threads",
+    "grid_table",
     "infer",
     "load",
     "log_likelihood",
+    "parts",
     "plot",
     "priors",
     "read_table",
     "report",
     "rotate",
     "sample",
+    "sample_posterior",
     "save",
+    "set_threads",
+    "spectral",
     "templates",
     "to_frame",
     "to_networkx",
@@ -121,12 +136,13 @@ _HOMES = {
     "queries.sample": ("sample",),
     "queries.filter": ("Filter",),
     "selection.anomalies": ("Anomalies", "anomaly_scores"),
-    "selection.autoencoder": ("autoencoder", "Autoencoder"),
+    "selection.autoencoder": ("autoencoder",),
     "selection.classifier": ("Classifier",),
     "selection.compare": ("compare",),
     "selection.comparison": ("Comparison",),
     "selection.crf": ("CRF",),
     "selection.rotation": ("rotate",),
+    "selection.two_layers": ("Autoencoder",),
     "templates.grids": ("grid_table",),
     "threads": ("set_threads", "get_threads"),
     "views.difference": ("Difference", "difference"),
