@@ -34,6 +34,9 @@ FINDINGS = {  # a figure that each script prints (or a list of them), and the ra
     "switching_lds": (r"right in ([\d.]+)%", 95, 100),
     "coupled_hmm": (r"state of b by ([\d.]+)", 0.5, 0.66),  # truly 0.58
     "input_output_hmm": (r"being on by (\S+)", 1.7, 2.3),
+    "input_factorial_hmm": [(r"heater.* ([\d.]+) with cold", 1.6, 2.4), (r"lamp.* ([\d.]+) with dark", 1.6, 2.4)],
+    "hidden_markov_decision_tree": (r"right in ([\d.]+)%", 98, 100),
+    "mixture_of_experts": [(r"slopes are \S+ and (\S+)", 1.9, 2.1), (r"turns at (\S+)", 0.85, 1.15)],
     "autoregressive_hmm": (r"volatile: (\d+)%", 25, 45),
     "mixture_of_hmms": (r"right for (\d+)%", 94, 100),
     "hmm_with_mixtures": (r"mixtures: right in ([\d.]+)%", 97, 100),
