@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from gmengine import parts, priors, spectral, templates, wta
+    from gmengine.blocks.likelihood import log_likelihood
+    from gmengine.blocks.sources import Blocks
     from gmengine.data.frames import to_frame
     from gmengine.data.weights import Moments
     from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
     from gmengine.queries.decode import decode
     from gmengine.queries.filter import Filter
     from gmengine.queries.forecast import forecast
-    from gmengine.queries.infer import infer, log_likelihood
+    from gmengine.queries.infer import infer
     from gmengine.queries.paths import sample_posterior
     from gmengine.queries.posterior import NodePosterior, Posterior
     from gmengine.queries.sample import sample
@@ -49,6 +51,7 @@ __all__ = [
     "CRF",
     "Anomalies",
     "Autoencoder",
+    "Blocks",
     "Classifier",
     "Comparison",
     "DataError",
@@ -115,6 +118,7 @@ _MODULES = {
     "spectral": "spectral",
 }
 _HOMES = {
+    "blocks.likelihood": ("log_likelihood",),
     "blocks.sources": ("Blocks",),
     "data.frames": ("to_frame",),
     "data.weights": ("Moments",),
@@ -130,7 +134,7 @@ _HOMES = {
     "planning.request": ("Tuning",),
     "queries.decode": ("decode",),
     "queries.forecast": ("forecast",),
-    "queries.infer": ("infer", "log_likelihood"),
+    "queries.infer": ("infer",),
     "queries.paths": ("sample_posterior",),
     "queries.posterior": ("NodePosterior", "Posterior"),
     "queries.sample": ("sample",),

@@ -63,12 +63,22 @@ def split_weights(data: Any, weights: Any) -> tuple[Any, Any]:
     return data[[column for column in data.columns if column != weights]], data[weights]
 
 
-def with_weights(evidence: Evidence, given: Any) -> Evidence:
-    """One for each row or, where rows depend on one another, for each sequence. What has no weight is dropped."""
+def as_weights(given: Any) -> Array:
     try:
-        weights = np.array(given, dtype=float)
+        return np.array(given, dtype=float)
     except (TypeError, ValueError):
         raise DataError(f"weights must be numbers, or the name of a column, not {given!r}.") from None
+
+
+def weight_changes_in(row: str) -> DataError:
+    return DataError(
+        f"The weight changes in {row}. The rows of a sequence depend on one another, so they share one weight."
+    )
+
+
+def with_weights(evidence: Evidence, given: Any) -> Evidence:
+    """One for each row or, where rows depend on one another, for each sequence. What has no weight is dropped."""
+    weights = as_weights(given)
     if weights.shape == (evidence.rows,):
         weights = weights if evidence.source_rows is None else weights[evidence.source_rows]
     elif weights.shape == (evidence.sequences,):
@@ -85,10 +95,7 @@ def with_weights(evidence: Evidence, given: Any) -> Evidence:
         )
     temporal = evidence.structure.temporal
     if temporal and (differs := weights != weights[evidence.starts[:-1]][evidence.sequence_of]).any():
-        raise DataError(
-            f"The weight changes in {evidence.describe_row(int(differs.argmax()))}. "
-            "The rows of a sequence depend on one another, so they share one weight."
-        )
+        raise weight_changes_in(evidence.describe_row(int(differs.argmax())))
     weighted = replace(evidence, weights=weights)
     if weights.all():
         return weighted

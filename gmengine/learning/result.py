@@ -1,6 +1,6 @@
 """What `fit` returns."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
 from pathlib import Path
@@ -11,7 +11,7 @@ import numpy as np
 from gmengine.arrays import Array, Mask
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
-from gmengine.errors import Error, TooLargeError, listing
+from gmengine.errors import DataError, Error, TooLargeError, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Goal
@@ -21,16 +21,14 @@ from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.em import Climb
 from gmengine.learning.identification import free_entries, identified, identified_by_cost
 from gmengine.learning.maximise import Maximiser
-from gmengine.learning.scales import data_scales, node_spreads
+from gmengine.learning.rows import Rows
+from gmengine.learning.scales import node_spreads
 from gmengine.learning.summary import Summary, summarise
 from gmengine.learning.uncertainty import Uncertainty, uncertainty
-from gmengine.nonlinear.unmixing import Unmixing
-from gmengine.planning.methods import Question
+from gmengine.learning.unmixed_fit import unmixing_gradient
 from gmengine.planning.request import Request
-from gmengine.planning.visibility import Visibility
-from gmengine.queries.solvers import solver_for
 
-_MOST_COPIED = 10_000_000  # entries of one node
+_SAME_ROWS = 1e-6  # of the likelihood
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,16 +44,10 @@ class Fit:
     method: str
     reason: str  # why by that method
     e_steps: int  # in all runs together
-    _evidence: Evidence = field(repr=False)
+    _rows: Rows = field(repr=False)
     _request: Request = field(repr=False)
     _start: Values | None = field(repr=False)  # of the first run, where the objective has an exact gradient
     given: tuple[str, ...] = ()  # the nodes on which the likelihood is conditional, beside the inputs
-
-    def __post_init__(self) -> None:
-        """Standard errors read the data later, by when the user may have changed the arrays."""
-        small = ((name, own) for name, own in self._evidence.seen.items() if own.values.size <= _MOST_COPIED)
-        copies = {name: replace(own, values=own.values.copy()) for name, own in small}
-        object.__setattr__(self, "_evidence", self._evidence.with_columns(copies))
 
     def __repr__(self) -> str:
         facts = [] if self.log_likelihood is None else [f"log-likelihood {self.log_likelihood:.6f}"]
@@ -76,11 +68,11 @@ class Fit:
     def n_parameters(self) -> int:
         """Those that are learnt, less the directions that change nothing, such as a rotation of factors."""
         if self.cost is not None:
-            return identified_by_cost(structure_of(self.graph), self._evidence)
+            return identified_by_cost(structure_of(self.graph), self._rows.evidence)
         start, maximiser = self._start or {}, None if self._start is None else self._maximiser(self._start)
         if self._conditioning:
             return self._conditioning.identified(maximiser, start)
-        return identified(self._evidence, maximiser, start)
+        return identified(self._rows.evidence, maximiser, start)
 
     @property
     def aic(self) -> float | None:
@@ -131,12 +123,16 @@ class Fit:
         return summarise(structure, facts, own.errors, marks, level, notes)
 
     @property
+    def _evidence(self) -> Evidence:
+        return self._rows.to_show()
+
+    @property
     def _conditioning(self) -> Conditioning | None:
-        return Conditioning(self.given, self._evidence, self._request) if self.given else None
+        return Conditioning(self.given, self._rows.evidence, self._request) if self.given else None
 
     def _maximiser(self, values: Values) -> Maximiser:
-        structure = self._evidence.structure
-        spreads = node_spreads(structure, data_scales(self._evidence), values)
+        structure = self._rows.evidence.structure
+        spreads = node_spreads(structure, self._rows.scales, values)
         floors = {
             tie: np.full(structure.nodes[slots[0].node].dim, 1e-300)
             for tie, slots in structure.ties.items()
@@ -146,7 +142,7 @@ class Fit:
 
     @cached_property
     def _uncertainty(self) -> Uncertainty:
-        evidence, structure = self._evidence, self._evidence.structure
+        rows, structure = self._rows, self._rows.evidence.structure
         if self.cost is not None or (self._start is None and not structure.nonlinear):
             cause = (
                 "zero noise leaves no likelihood"
@@ -158,18 +154,21 @@ class Fit:
             **structure.known_values(),
             **{key: own for key, own in self.graph.params.items() if structure.slots[key].learnt},
         }
-        question = Question(structure, Visibility.of(evidence), self._request, learning=True)
-        solver, maximiser = solver_for(question, question.choice(), evidence), self._maximiser(values)
+        question = rows.question(self._request)
+        solver, maximiser = rows.solver(question, question.choice()), self._maximiser(values)
+        if rows.blocks and self.log_likelihood is not None:
+            change = solver.run(values, Goal.LIKELIHOOD).objective - self.log_likelihood
+            if abs(change) > _SAME_ROWS * (abs(self.log_likelihood) + self.n_rows):
+                raise DataError("Standard errors read the data again, and they have changed since the fit. Fit again.")
         entries = {tie: slots[0].free for tie, slots in structure.ties.items()}
         coordinates: Coordinates = maximiser.coordinates(entries)
         climb_type = self._conditioning.climb_type if self._conditioning else Climb
-        climb = None if isinstance(solver, Unmixing) else climb_type(solver, maximiser, values, False)
+        climb = None if structure.nonlinear else climb_type(solver, maximiser, values, False)
 
         def gradient(vector: Array) -> Array:
             own = coordinates.decode(vector, values)
-            if isinstance(solver, Unmixing):
-                return coordinates.pull(vector, own, solver.run(own, Goal.LIKELIHOOD).gradient())
-            assert climb is not None
+            if climb is None:
+                return coordinates.pull(vector, own, unmixing_gradient(solver.plan, rows, own))
             return climb.gradient(vector, climb.expect(own, None))
 
         has_priors = any(slots[0].prior for slots in structure.ties.values())

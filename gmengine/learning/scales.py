@@ -6,6 +6,7 @@ import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Column, Evidence
+from gmengine.data.sums import ColumnSums
 from gmengine.errors import GraphError
 from gmengine.families.covariances import at_floor
 from gmengine.graph.params import as_variances
@@ -23,19 +24,14 @@ class Scale:
 
 
 def scale_of(column: Column, weights: Array | None, temporal: bool) -> Scale:
-    values, present = column.values, 1.0 if column.gaps is None else ~column.gaps
-    weights = np.ones(len(values)) if weights is None else weights
-    counts = np.maximum(weights.sum() if column.gaps is None else weights @ present, 1e-300)
-    mean = weights @ values / counts
-    off = (values - mean) * present
-    spread = np.sqrt(np.maximum(weights @ (off * off) / counts - (weights @ off / counts) ** 2, 0.0))
+    return scale_from(ColumnSums.of(column, weights, temporal and len(column.values) > 2))
+
+
+def scale_from(sums: ColumnSums) -> Scale:
+    mean, spread = sums.mean, np.sqrt(sums.squares / np.maximum(sums.weight, 1e-300))
     spread = np.where(spread > 1e-14 * np.abs(mean), spread, np.where(mean == 0, 1.0, np.abs(mean)))
-    step = spread
-    if temporal and len(values) > 2:
-        both = np.broadcast_to(present, values.shape)[1:] * np.broadcast_to(present, values.shape)[:-1]
-        change = np.sqrt((np.diff(values, axis=0) ** 2 * both).sum(0) / np.maximum(2 * both.sum(0), 1))
-        step = np.where(change > 1e-14 * np.abs(mean), np.minimum(change, spread), spread)
-    return Scale(mean, spread, step)
+    change = np.sqrt(sums.changes / np.maximum(2 * sums.pairs, 1))
+    return Scale(mean, spread, np.where(change > 1e-14 * np.abs(mean), np.minimum(change, spread), spread))
 
 
 def data_scales(evidence: Evidence) -> dict[str, Scale]:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import islice
+from itertools import compress, islice
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import Error
 from gmengine.families.covariances import at_floor
-from gmengine.graph.structure import Values
+from gmengine.graph.structure import Structure, Values
 from gmengine.inference.engine import Engine
 from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.learning.ascent import REJECTED
@@ -25,21 +25,24 @@ from gmengine.learning.em import Climb
 from gmengine.learning.guesses import Hints
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.moves import moves
-from gmengine.learning.scales import FLOOR, data_scales, node_spreads, variance_floors
+from gmengine.learning.rows import Rows
+from gmengine.learning.scales import FLOOR, Scale, node_spreads, variance_floors
 from gmengine.learning.starts import choose_start
 from gmengine.planning.cost import estimate
 from gmengine.planning.methods import Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.solvers import solver_for
+from gmengine.threads import in_threads
 
 _HEAT = 8  # starts that race together
 _FIRST_LAP, _SECOND_LAP = 4, 40  # iterations: for all of a heat, and then for its better half
-_LAP_TOLERANCE = 1e-6
+LAP_TOLERANCE = 1e-6
 _QUICK = 20  # iterations
 _SAME_OPTIMUM = 0.02  # nats
 _WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
 _CALL = 6e5
+_THREADED_WORK, _THREADED_BYTES = 1e6, 1e8  # the least operations in an E step, and the most memory
 _QUIET_HEATS = 3  # with nothing better, and it stops
 _ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
 
@@ -53,25 +56,29 @@ class Limits:
     seed: int | None
 
 
+def has_all_starts(structure: Structure) -> bool:
+    return all(slots[0].start is not None for slots in structure.ties.values())
+
+
 class Search:
     def __init__(
         self,
         solver: Solver,
-        given: Evidence,
+        rows: Rows,
         limits: Limits,
         floors: Mapping[str, Array],
         report: Callable[[int, int, Climb], None],
         climb_type: Callable[..., Climb] = Climb,
     ) -> None:
-        """`given` is the evidence before any compression. `floors` replace the usual ones, and may bind."""
-        self.solver, self.given, self.limits, self.floors = solver, given, limits, floors
+        """`floors` replace the usual ones, and may bind."""
+        self.solver, self.rows, self.given, self.limits, self.floors = solver, rows, rows.evidence, limits, floors
         self._report, self._climb_type = report, climb_type
         self.structure, self.random = solver.plan.structure, np.random.default_rng(limits.seed)
-        self.scales, self.climbs = data_scales(solver.evidence), list[Climb]()
+        self.climbs, self.start_of = list[Climb](), dict[Climb, Values]()
         hidden = [self.structure.nodes[name] for name in self.structure.ordered(solver.plan.hidden)]
         self.states = [node.name for node in hidden if node.discrete and not node.internal and not node.observed]
         self.has_states = any(node.discrete for node in hidden)
-        self.all_started = all(slots[0].start is not None for slots in self.structure.ties.values())
+        self.all_started = has_all_starts(self.structure)
         self.planned, self._collapsed = 1, dict[tuple[int, int], bool]()
 
     @property
@@ -79,12 +86,12 @@ class Search:
         return self.limits.tol * self._unit
 
     @cached_property
-    def _rows(self) -> float:
-        return self.given.informative_weight()
+    def scales(self) -> dict[str, Scale]:
+        return self.rows.scales
 
     @property
     def _unit(self) -> float:
-        return self._rows * self.solver.cost_unit
+        return self.rows.weight * self.solver.cost_unit
 
     @property
     def e_steps(self) -> int:
@@ -92,6 +99,10 @@ class Search:
 
     def best(self) -> Climb:
         return max(self.climbs, key=self._merit)
+
+    def begin(self) -> None:
+        """Choose the first start, and no more."""
+        self._fresh(0)
 
     def run(self) -> None:
         restarts = self.limits.restarts
@@ -118,8 +129,7 @@ class Search:
         self.planned = int(
             np.clip(self._affordable / max(3 * first.e_steps, 200), 1 + (not self.solver.is_iterative), _HEAT)
         )
-        for attempt in range(1, min(self.planned, _HEAT // 2)):
-            self._advance(self._fresh(attempt), _SECOND_LAP, self._lap_gain)
+        self._lap([self._fresh(attempt) for attempt in range(1, min(self.planned, _HEAT // 2))], _SECOND_LAP)
         if np.ptp([climb.history[-1] for climb in self.climbs]) > self._same:
             self._race([self._fresh(attempt) for attempt in range(_HEAT // 2, self.planned)])
 
@@ -150,7 +160,7 @@ class Search:
 
     @property
     def _lap_gain(self) -> float:
-        return max(self.least_gain, _LAP_TOLERANCE * self._unit)
+        return max(self.least_gain, LAP_TOLERANCE * self._unit)
 
     @property
     def _same(self) -> float:
@@ -159,10 +169,38 @@ class Search:
     def _race(self, heat: list[Climb]) -> None:
         if self.planned == 1:
             return
-        for climb in heat:
-            self._advance(climb, _FIRST_LAP * (1 if self.limits.accelerate else 3), self._lap_gain)
-        for climb in sorted(heat, key=self._merit, reverse=True)[: (len(heat) + 1) // 2 + (not self.states)]:
-            self._advance(climb, _SECOND_LAP, self._lap_gain)
+        self._lap(heat, _FIRST_LAP * (1 if self.limits.accelerate else 3))
+        better = sorted(heat, key=self._merit, reverse=True)[: (len(heat) + 1) // 2 + (not self.states)]
+        self._lap(better, _SECOND_LAP)
+
+    def _lap(self, climbs: list[Climb], iterations: int) -> None:
+        """In threads they take each iteration together, so that reports come from this thread, in a fixed order."""
+        if not self._races_in_threads:
+            for climb in climbs:
+                self._advance(climb, iterations, self._lap_gain)
+            return
+        iterations, least_gain = min(iterations, self.limits.iterations), self._lap_gain
+
+        def step(climb: Climb) -> bool:
+            done = len(climb.history)
+            climb.advance(min(done, iterations), least_gain, lambda _: None)
+            return len(climb.history) > done
+
+        while climbs := list(compress(climbs, in_threads(step, climbs))):
+            for climb in climbs:
+                self._report(self.climbs.index(climb), self.planned, climb)
+
+    @cached_property
+    def _races_in_threads(self) -> bool:
+        """Where kernels take most of the time, since they let other threads run, and several E steps fit in memory.
+
+        Only the exact engine keeps nothing from one E step to the next, and so can serve several at once.
+        """
+        solver = self.solver
+        if not isinstance(solver, Engine) or self._climb_type is not Climb:
+            return False
+        cost = estimate(solver.plan)
+        return cost.operations * solver.evidence.rows > _THREADED_WORK and cost.memory < _THREADED_BYTES
 
     def _advance(self, climb: Climb, iterations: int, least_gain: float) -> None:
         number = self.climbs.index(climb)
@@ -210,6 +248,7 @@ class Search:
                 for heat in _ANNEALING:
                     start = maximiser.step(start, solver.heated(start, heat).statistics(), {})
         self.climbs.append(self._climb_type(solver, maximiser, start, self.limits.accelerate))
+        self.start_of[self.climbs[-1]] = start
         return self.climbs[-1]
 
     def _moves_from(self, climb: Climb) -> Iterator[Hints]:
@@ -226,11 +265,12 @@ class Search:
             return {}
         evidence, limits = (
             replace(self.given, structure=structure),
-            Limits(_SECOND_LAP, _LAP_TOLERANCE, 2, True, self.limits.seed),
+            Limits(_SECOND_LAP, LAP_TOLERANCE, 2, True, self.limits.seed),
         )
         with suppress(*REJECTED):
-            question = Question(structure, Visibility.of(evidence), Request(seed=limits.seed), learning=True)
-            search = Search(solver_for(question, question.choice(), evidence), evidence, limits, {}, lambda *_: None)
+            rows = Rows.of(evidence)
+            question = rows.question(Request(seed=limits.seed))
+            search = Search(rows.solver(question, question.choice()), rows, limits, {}, lambda *_: None)
             search.run()
             return self._guesses(evidence, search.best().point.values)
         return {}

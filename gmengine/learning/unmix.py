@@ -8,12 +8,14 @@ the covariant gradient rule, E ∝ I - pull(x) x'.
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial, reduce
 
 import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.graph.links import AUTO, HEAVY, LIGHT, Link
-from gmengine.nonlinear.sources import Source, Terms
+from gmengine.learning.rows import Each
+from gmengine.nonlinear.sources import Source
 from gmengine.nonlinear.unmixing import Sources
 
 _MEMORY = 12
@@ -21,24 +23,51 @@ _LEAST_CURVATURE = 1e-2
 _CHOOSING_ITERATIONS = 60  # after these the tails stay as they are, so that they cannot swap for ever
 
 
+White = tuple[Array, Array]  # (sources + 1, rows) with about unit covariance and a row of ones below; their weights
+
+
 @dataclass(frozen=True)
 class _Point:
-    unmixing: Array  # (sources, sources + 1), on the data with a row of ones below
-    values: Array  # (sources + 1, rows)  the sources, with that row
-    terms: Terms
+    """Means over the rows, of the sources x with a one below."""
+
+    unmixing: Array  # (sources, sources + 1)
     height: float  # the log-likelihood of a row
+    pulls: Array  # pull(x) x'
+    bends: Array  # pull'(x) (x²)'
+    stability: Array  # of the heavy-tailed rule, for each source whose tails are being chosen
+
+
+def white_rows(white: Array, weights: Array) -> White:
+    return np.vstack([white, np.ones(white.shape[1])]), weights
+
+
+def _second_moments(block: White) -> Array:
+    return (block[0] * block[1]) @ block[0].T
+
+
+def _sums(sources: Sources, unmixing: Array, standardising: Array, block: White) -> tuple[Array, ...]:
+    data, weights = block
+    values = np.empty_like(data)
+    np.matmul(unmixing, data, out=values[:-1])
+    values[-1] = 1.0
+    logs, pulls, bends = sources.terms(
+        values[:-1], lambda own, x: own.terms(x) if own.is_regular else own.smoothed_terms(x)
+    )
+    tanh = np.tanh(standard := standardising @ data)
+    stability = (1 - tanh * (tanh + standard)) @ weights
+    return (logs @ weights).sum(), (pulls * weights) @ values.T, (bends * weights) @ (values**2).T, stability
 
 
 class Unmixer:
-    """`white` is `(sources, rows)`, with about unit covariance. `weights` sum to 1."""
+    """`each` applies a function to each block of white rows, whose weights sum to 1 in all."""
 
     def __init__(
-        self, white: Array, weights: Array, sources: Sources, start: Array, moves_bias: bool, accelerate: bool = True
+        self, each: Each[White], sources: Sources, start: Array, moves_bias: bool, accelerate: bool = True
     ) -> None:
-        self.data, self.weights = np.vstack([white, np.ones(white.shape[1])]), weights
-        self.moves_bias, self.accelerate, self.sources = moves_bias, accelerate, sources
+        self.each, self.moves_bias, self.accelerate, self.sources = each, moves_bias, accelerate, sources
         self.adaptive = [number for number, source in enumerate(sources.each) if source.link.name == AUTO]
         self.is_smoothed = not all(source.is_regular for source in sources.each)
+        self._moments = reduce(np.add, each(_second_moments)) if self.adaptive else np.eye(start.shape[1])
         self.point, self.heights = self._at(start), list[float]()
         self._pairs: deque[tuple[Array, Array]] = deque(maxlen=_MEMORY)
 
@@ -46,7 +75,8 @@ class Unmixer:
         """Whether it has converged. A new choice of tails is a new model, so `heights` start again there."""
         self.heights, gradient, length = [self.point.height], self._gradient(), 0.5
         for iteration in range(iterations):
-            if self.adaptive and iteration < _CHOOSING_ITERATIONS and self._choose_tails():
+            self.adaptive = self.adaptive if iteration < _CHOOSING_ITERATIONS else []
+            if self.adaptive and self._choose_tails():
                 self.heights, gradient = [self.point.height], self._gradient()
             direction = self._direction(gradient) if self.accelerate else gradient
             found = self._search(direction, 1.0 if self.accelerate else 1.5 * length, gradient)
@@ -66,18 +96,15 @@ class Unmixer:
         return False
 
     def _at(self, unmixing: Array) -> _Point:
-        values = np.empty_like(self.data)
-        np.matmul(unmixing, self.data, out=values[:-1])
-        values[-1] = 1.0
-        terms = self.sources.terms(
-            values[:-1], lambda own, x: own.terms(x) if own.is_regular else own.smoothed_terms(x)
-        )
-        return _Point(
-            unmixing, values, terms, float((terms[0] @ self.weights).sum() + np.linalg.slogdet(unmixing[:, :-1])[1])
-        )
+        centred = unmixing[self.adaptive]
+        centred[:, -1] -= centred @ self._moments[-1]
+        standardising = centred / np.sqrt(((centred @ self._moments) * centred).sum(1, keepdims=True))
+        blocks = self.each(partial(_sums, self.sources, unmixing, standardising))
+        logs, *others = reduce(lambda ours, theirs: tuple(map(np.add, ours, theirs)), blocks)
+        return _Point(unmixing, float(logs + np.linalg.slogdet(unmixing[:, :-1])[1]), *others)
 
     def _gradient(self) -> Array:
-        gradient = np.eye(*self.point.unmixing.shape) - (self.point.terms[1] * self.weights) @ self.point.values.T
+        gradient = np.eye(*self.point.unmixing.shape) - self.point.pulls
         gradient[:, -1] *= self.moves_bias
         return gradient
 
@@ -93,7 +120,7 @@ class Unmixer:
 
     def _preconditioned(self, gradient: Array) -> Array:
         """E[i, j] is coupled to E[j, i] alone, by the 2 × 2 block [[h[i, j], 1], [1, h[j, i]]]."""
-        bends = (self.point.terms[2] * self.weights) @ (self.point.values**2).T
+        bends = self.point.bends
         own, square = bends[:, :-1], gradient[:, :-1]
         lowest = (own + own.T - np.sqrt((own - own.T) ** 2 + 4)) / 2
         lifted = own + np.maximum(_LEAST_CURVATURE - lowest, 0.0)
@@ -113,11 +140,8 @@ class Unmixer:
 
     def _choose_tails(self) -> bool:
         """By the sign of the condition under which the heavy-tailed rule is stable (Lee, Girolami and Sejnowski)."""
-        values = self.point.values[self.adaptive]
-        values = values - values @ self.weights[:, None]
-        values /= np.sqrt(values**2 @ self.weights[:, None])
-        tanh, each = np.tanh(values), list(self.sources.each)
-        for number, heavy in zip(self.adaptive, (1 - tanh * tanh - tanh * values) @ self.weights > 0, strict=True):
+        each = list(self.sources.each)
+        for number, heavy in zip(self.adaptive, self.point.stability > 0, strict=True):
             each[number] = replace(each[number], link=Link(HEAVY if heavy else LIGHT, True))
         if tuple(each) == self.sources.each:
             return False
@@ -138,6 +162,7 @@ def independent_scores(scores: Array, weights: Array, each: list[Source]) -> tup
     centred = scores - weights @ scores / weights.sum()
     sizes, directions = np.linalg.eigh((centred.T * weights) @ centred / weights.sum())
     white, sources = (centred @ (directions / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))).T, Sources(tuple(each))
-    unmixer = Unmixer(white, weights / weights.sum(), sources, scaled_start(sources, np.eye(len(each)), True), True)
+    block = white_rows(white, weights / weights.sum())
+    unmixer = Unmixer(lambda work: [work(block)], sources, scaled_start(sources, np.eye(len(each)), True), True)
     unmixer.run(100, 1e-6)
-    return unmixer.point.values[:-1].T, unmixer.sources
+    return (unmixer.point.unmixing @ block[0]).T, unmixer.sources

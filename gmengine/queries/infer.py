@@ -12,7 +12,7 @@ from gmengine.errors import DataError, Error, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
 from gmengine.inference.engine import Impossible
-from gmengine.inference.solution import Goal
+from gmengine.inference.solution import Goal, Solution
 from gmengine.inference.stationary import checked_values
 from gmengine.nonlinear.unmixing import prepared
 from gmengine.planning.limits import noiseless_families
@@ -71,8 +71,7 @@ def log_likelihood(
 ) -> float:
     """The log probability or density of the data, or an approximate method's figure for it; `-inf` if impossible."""
     request = Request(method, seed, memory_limit, groups, tuning)
-    if method == "gibbs":
-        raise Error("The method 'gibbs' gives no likelihood. Use 'structured' for a lower bound.")
+    require_likelihood(method)
     evidence, values = read_problem(graph, data, sequence, method)
     try:
         solution = solve(
@@ -80,6 +79,15 @@ def log_likelihood(
         )
     except Impossible:
         return -np.inf
+    return density_of(solution)
+
+
+def require_likelihood(method: str) -> None:
+    if method == "gibbs":
+        raise Error("The method 'gibbs' gives no likelihood. Use 'structured' for a lower bound.")
+
+
+def density_of(solution: Solution) -> float:
     if solution.cost is not None:
         names = listing(family.name for family in noiseless_families(solution.plan))
         raise DataError(

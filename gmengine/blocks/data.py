@@ -1,0 +1,141 @@
+"""Data in blocks, once they have been surveyed: how large a block may be, and the solver that takes them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
+
+import numpy as np
+
+from gmengine.blocks.sample import Wanted, gathered
+from gmengine.blocks.shares import Block, Loaded, Sizes
+from gmengine.blocks.solver import BlockSolver
+from gmengine.blocks.sources import width_of
+from gmengine.blocks.store import Store
+from gmengine.blocks.survey import Survey, surveyed
+from gmengine.blocks.sweep import Job
+from gmengine.data.evidence import Evidence
+from gmengine.errors import TooLargeError
+from gmengine.graph.structure import Structure
+from gmengine.planning.cost import FLOAT, case_floats, discrete_cost, estimate
+from gmengine.planning.limits import lacks_density
+from gmengine.planning.methods import Choice, Question
+from gmengine.planning.plan import Plan
+from gmengine.planning.request import Request
+
+Result = TypeVar("Result")
+
+_BYTES_FOR_A_COLUMN, _MOST_BYTES = 5e6, 64e6  # of one block's working memory
+_SAMPLE_BYTES = 1e9
+_FEWEST_ROWS, _APPROXIMATE_ROWS = 1024, 8192
+
+
+@dataclass(frozen=True, eq=False)
+class BlockData:
+    store: Store
+    structure: Structure
+    survey: Survey
+    wanted: Wanted
+    block_rows: int | None  # if the user chose
+
+    @staticmethod
+    def of(store: Store, sample_rows: int, block_rows: int | None, with_sums: bool = True) -> "BlockData":
+        structure = store.source.reader.structure
+        wanted = Wanted.of(structure, store.source.starts, sample_rows)
+        return BlockData(store, structure, surveyed(store, structure, wanted, with_sums), wanted, block_rows)
+
+    def under(self, structure: Structure) -> "BlockData":
+        """For the same graph rewritten. If that has more nodes, the planner must know which of them read gaps."""
+        if structure.nodes.keys() == self.structure.nodes.keys():
+            return replace(self, structure=structure)
+        visibility = surveyed(self.store, structure, replace(self.wanted, rows=self.wanted.rows[:0]), False).visibility
+        return replace(self, structure=structure, survey=replace(self.survey, visibility=visibility))
+
+    @property
+    def rows(self) -> int:
+        return int(self.store.source.starts[-1])
+
+    @cached_property
+    def outline(self) -> Evidence:
+        """The sample, with the rare rows that it missed. Where rows are time steps, those stand out of context."""
+        return gathered(self.structure, self.survey.sample, self.wanted.firsts, self.survey.telling.values())
+
+    def sample(self, plan: Plan) -> tuple[Evidence, bool]:
+        """As much of it as the plan has room for, and whether that is all the rows."""
+        in_context = self.structure.temporal and any(len(part.numbers) for part in self.survey.sample)
+        sample = gathered(self.structure, self.survey.sample, self.wanted.firsts) if in_context else self.outline
+        rows = plan.visibility.rows
+        most = sample.rows if plan.obstacle else max(rows, int(_SAMPLE_BYTES * rows // max(estimate(plan).memory, 1)))
+        if sample.rows <= most or not self.structure.temporal:
+            thinned = sample if sample.rows <= most else sample.units_at(np.arange(most) * sample.rows // most)
+            return thinned, thinned is sample and len(self.wanted.rows) == self.rows
+        starts, seen = np.append(sample.starts[sample.starts < most], most), sample.seen.items()
+        weights = None if sample.weights is None else sample.weights[:most]
+        return Evidence(self.structure, starts, {name: own.take(slice(most)) for name, own in seen}, weights), False
+
+    def head(self, rows: int) -> Evidence:
+        """Up to so many of the first rows."""
+        (block,) = self.store.each(_head, self.structure, {0: rows})
+        return self.outline if block is None else block
+
+    def each(self, work: Callable[[Evidence], Result]) -> Iterator[Result]:
+        """For independent rows."""
+        return (own for results in self.store.each(partial(_on_share, work), self.structure) for own in results)
+
+    def question(self, request: Request, hard: bool = False, learning: bool = True) -> Question:
+        """For the largest block."""
+        question = Question(self.structure, self.survey.visibility, request, learning=learning)
+        sizes, lengths = self._sizes(question, hard), np.diff(self.store.source.starts)
+        longest = int(lengths.max()) if self.structure.temporal and sizes.part is None else 0
+        question = self._for_rows(question, max(min(sizes.rows, self.rows), longest))
+        try:
+            question.choice()
+        except TooLargeError as error:
+            if longest <= sizes.rows:
+                raise
+            raise type(error)(
+                f"{error} Only exact inference with a density, and without hard=True, can take a sequence in blocks, "
+                f"and the longest has {longest:,} rows: cut it into shorter ones."
+            ) from None
+        return question
+
+    def solver(self, question: Question, choice: Choice, hard: bool = False) -> BlockSolver:
+        store, sizes, outline = self.store, self._sizes(question, hard), self.outline
+        if sizes.part is None and len(store.chains) < len(store.shares):
+            store = store.resized(replace(store.sizes, part=None))
+        weighted = replace(outline, weights=np.full(outline.rows, self.survey.weight / outline.rows))
+        return BlockSolver(store, Job(question, choice, sizes, hard), weighted)
+
+    def _sizes(self, question: Question, hard: bool) -> Sizes:
+        """Only the exact engine can take a sequence in parts."""
+        rows = self.block_rows or _rows_within_budget(question.exact_plan)
+        question = self._for_rows(question, min(rows, self.rows))
+        if question.request.method not in ("auto", "exact") or question.why_not_exact:
+            return Sizes(self.block_rows or _APPROXIMATE_ROWS, None)
+        linearised = "sigma_points" in question.stand_ins.values()
+        return Sizes(rows, None if hard or linearised or lacks_density(question.exact_plan, self.outline) else rows)
+
+    def _for_rows(self, question: Question, rows: int) -> Question:
+        sequences = (len(self.store.source.starts) - 1) * rows // self.rows if self.structure.temporal else 1
+        return replace(question, visibility=replace(question.visibility, rows=rows, sequences=max(sequences, 1)))
+
+
+def _rows_within_budget(plan: Plan) -> int:
+    structure, width = plan.structure, width_of(plan.structure)
+    one, two = (replace(plan, visibility=replace(plan.visibility, rows=rows, sequences=1)) for rows in (1, 2))
+    row = sum(discrete_cost(two, part).memory - discrete_cost(one, part).memory for part in plan.discrete)
+    for part in plan.continuous:
+        family = part.families[0]
+        if part.tree or family.is_loglinear or family.name in plan.visibility.gappy:  # others take one fused pass
+            row += FLOAT * case_floats(plan, part) * structure.configurations(part.boundary)
+    budget = min(_BYTES_FOR_A_COLUMN * width, _MOST_BYTES)
+    return max(int(budget) // (row + FLOAT * (width + 4)), _FEWEST_ROWS)
+
+
+def _head(structure: Structure, loaded: Loaded, rows: int) -> Block | None:
+    return loaded.block(structure, loaded.share.within((0, min(rows, loaded.share.stop))))
+
+
+def _on_share(work: Callable[[Evidence], Result], structure: Structure, loaded: Loaded, _: None) -> list[Result]:
+    blocks = (loaded.block(structure, part) for part in loaded.parts(Sizes(4 * _APPROXIMATE_ROWS, None), False))
+    return [work(block) for block in blocks if block]

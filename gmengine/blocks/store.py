@@ -1,0 +1,158 @@
+"""The shares of a source, and work on each of them: here, in threads."""
+
+import pickle
+import threading
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Mapping
+from functools import cached_property
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gmengine.arrays import Array
+from gmengine.blocks.held import Held
+from gmengine.blocks.shares import Loaded, Share, Sizes
+from gmengine.blocks.source import Source
+from gmengine.blocks.streamed import Streamed
+from gmengine.errors import DataError, Error
+from gmengine.threads import get_threads, in_threads
+
+Job = TypeVar("Job")
+Result = TypeVar("Result")
+Work = Callable[[Job, Loaded, Any], Result]  # the last argument is the share's own
+
+_TURNS = 16  # shares for each thread, between two times at which results are handed on
+
+
+class Store(ABC):
+    def __init__(self, source: Source, sizes: Sizes, weights: Any) -> None:
+        """`weights` are numbers, for each row or for each sequence."""
+        self.source, self.sizes, self.weights = source, sizes, weights
+        self.temporal = source.reader.structure.temporal
+
+    @cached_property
+    def shares(self) -> list[Share]:
+        starts = self.source.starts
+        if self.weights is not None and self.weights.shape not in ((starts[-1],), (len(starts) - 1,)):
+            raise DataError(
+                f"weights has shape {self.weights.shape}, but the data have {starts[-1]} rows "
+                f"in {len(starts) - 1} sequence(s)."
+            )
+        return [Share.of(span, starts, self.source.is_listed) for span in self.sizes.spans(starts, self.temporal)]
+
+    @cached_property
+    def chains(self) -> list[range]:
+        """The shares that one sequence runs through, or a share that stands alone."""
+        firsts = [number for number, share in enumerate(self.shares) if not (self.temporal and share.continues)]
+        return list(map(range, firsts, [*firsts[1:], len(self.shares)]))
+
+    def rounds(self, backward: bool = False) -> list[list[int]]:
+        """The first share of each chain, then the second, and so on. Those of one round can be taken at once."""
+        rounds: list[list[int]] = [[] for _ in range(max(map(len, self.chains)))]
+        for chain in self.chains:
+            for numbers, number in zip(rounds, reversed(chain) if backward else chain, strict=False):
+                numbers.append(number)
+        return rounds
+
+    @abstractmethod
+    def each(self, work: Work[Job, Result], job: Job, calls: Mapping[int, Any] | None = None) -> Iterator[Result]:
+        """`calls` has the shares by number, in order, each with its argument; by default all, with None."""
+
+    def resized(self, sizes: Sizes) -> "Store":
+        return type(self)(self.source, sizes, self.weights)
+
+    def weights_of(self, share: Share) -> Array | None:
+        source, weights = self.source, self.weights
+        if weights is None:
+            return None
+        if len(weights) == source.starts[-1]:
+            order = source.order if isinstance(source, Held) else None
+            return np.array(weights[slice(*share.span) if order is None else order[slice(*share.span)]])
+        first = int(np.searchsorted(source.starts, share.starts[0]))
+        lengths: Array = np.diff(np.clip(share.starts, *share.span))
+        return np.repeat(weights[first : first + len(lengths)], lengths)
+
+    def read(self, numbers: list[int]) -> Iterator[Loaded]:
+        shares = [self.shares[number] for number in numbers]
+        for share, slab in zip(shares, self.source.slabs(share.span for share in shares), strict=True):
+            yield Loaded.of(share, slab, self.weights_of(share))
+
+
+class Local(Store):
+    """Shares are read one at a time, each by the thread that then works on it."""
+
+    def each(self, work: Work[Job, Result], job: Job, calls: Mapping[int, Any] | None = None) -> Iterator[Result]:
+        if calls is None and isinstance(self.source, Streamed) and self._can_stream:
+            return _in_turn(work, job, ((own, None) for own in self._uncounted(self.source)), None)
+        calls = dict.fromkeys(range(len(self.shares))) if calls is None else calls
+        loaded = map(self._unspooled, calls) if self._spool else self.read(list(calls))
+        return _in_turn(work, job, zip(loaded, calls.values(), strict=True), len(calls))
+
+    @property
+    def _can_stream(self) -> bool:
+        return not self.temporal and self.weights is None and "shares" not in vars(self)
+
+    def _uncounted(self, source: Streamed) -> Iterator[Loaded]:
+        first = 0
+        for slab in source.uncounted(self.sizes.rows):
+            yield Loaded(Share(first, first + slab.rows, np.array([first, first + slab.rows]), None), slab)
+            first += slab.rows
+
+    @cached_property
+    def _spool(self) -> "TemporaryDirectory[str] | None":
+        """A long sequence is swept both ways. Where its source goes only forwards, it is first copied to disk."""
+        if self.source.seeks or len(self.chains) == len(self.shares):
+            return None
+        folder = TemporaryDirectory(prefix="gmengine-")
+        try:
+            for number, loaded in enumerate(self.read(list(range(len(self.shares))))):
+                Path(folder.name, str(number)).write_bytes(pickle.dumps(loaded, protocol=5))
+        except BaseException:
+            folder.cleanup()
+            raise
+        return folder
+
+    def _unspooled(self, number: int) -> Loaded:
+        assert self._spool is not None
+        loaded: Loaded = pickle.loads(Path(self._spool.name, str(number)).read_bytes())
+        return loaded
+
+
+def attempt(work: Callable[..., Result], *arguments: Any) -> Result | Error:
+    """An error as a result, so that the one that is raised does not depend on which came first."""
+    try:
+        return work(*arguments)
+    except Error as error:
+        return error
+
+
+def checked(result: Result | Error) -> Result:
+    if isinstance(result, Error):
+        raise result
+    return result
+
+
+def _in_turn(
+    work: Work[Job, Result], job: Job, waiting: Iterator[tuple[Loaded, Any]], count: int | None
+) -> Iterator[Result]:
+    lock, results, turns = threading.Lock(), list[Any](), get_threads()
+
+    def take_turn(_: int) -> None:
+        with lock:
+            if (call := next(waiting, None)) is None:
+                return
+            results.append(None)
+            place = len(results) - 1
+        results[place] = attempt(work, job, *call)
+
+    done = 0
+    while count is None or done < count:
+        turns = turns if count is None else min(_TURNS * get_threads(), count - done)
+        in_threads(take_turn, range(turns))
+        yield from map(checked, results)
+        if len(results) < turns:
+            return
+        done, turns = done + turns, min(2 * turns, _TURNS * get_threads())
+        results.clear()

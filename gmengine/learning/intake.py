@@ -1,0 +1,91 @@
+"""From the data given to `fit` to its rows: whole, compressed, or in blocks."""
+
+from collections.abc import Hashable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gmengine.blocks.data import BlockData
+from gmengine.blocks.slabs import Reader
+from gmengine.blocks.sources import Opened, opened
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import read_evidence
+from gmengine.data.weights import Moments, split_weights, with_weights
+from gmengine.errors import DataError, TooLargeError
+from gmengine.graph.structure import Structure
+from gmengine.learning.folding import folded
+from gmengine.learning.identification import free_entries
+from gmengine.learning.rows import Rows
+from gmengine.nonlinear.unmixing import prepared
+from gmengine.planning.methods import Choice, Question
+from gmengine.planning.request import Request
+
+_CHECKED_ROWS = 500  # where no start is to be chosen
+_SAMPLE_ROWS = (20_000, 250_000)  # from and to
+_ROWS_FOR_A_PARAMETER = 10
+
+
+def read_rows(
+    structure: Structure,
+    data: Any,
+    request: Request,
+    *,
+    sequence: Hashable | None,
+    weights: Any,
+    client: Any,
+    hard: bool,
+    has_start: bool,
+    needs_whole: Mapping[str, Any],
+) -> Rows:
+    """`needs_whole` has the options that blocks cannot serve, by name."""
+    if isinstance(data, Moments):
+        if weights is not None:
+            raise DataError("Moments have no rows to weigh. Leave `weights` out.")
+        return Rows.of(_whole(structure, *data.as_rows(), sequence))
+    reader = Reader(structure, sequence, weights if isinstance(weights, str) else None)
+    found = opened(reader, data, None if reader.weights else weights, client, needs_whole)
+    whole = None if found.whole is None else partial(_whole, structure, found.whole, weights, sequence)
+    if found.store is None:
+        assert whole is not None
+        return Rows.of(whole())
+    if not hard and (fewer := folded(found.store, request)):
+        return replace(Rows.of(fewer), reread=whole)
+    blocks = BlockData.of(found.store, _sample_rows(structure, found, has_start), found.block_rows)
+    if whole and client is None and _is_best_whole(blocks, request, hard):
+        return Rows.of(whole())
+    return Rows(blocks.outline, blocks.survey.informative, blocks=blocks, reread=whole)
+
+
+def _whole(structure: Structure, data: Any, weights: Any, sequence: Hashable | None) -> Evidence:
+    data, weights = split_weights(data, weights)
+    evidence = read_evidence(structure, data, sequence)
+    return evidence if weights is None else with_weights(evidence, weights)
+
+
+def _sample_rows(structure: Structure, found: Opened, has_start: bool) -> int:
+    """Small data in memory are their own sample, so a fit chooses the same start with a cluster as without."""
+    if has_start:
+        return _CHECKED_ROWS
+    return (
+        _SAMPLE_ROWS[1]
+        if found.is_small
+        else int(np.clip(_ROWS_FOR_A_PARAMETER * free_entries(structure), *_SAMPLE_ROWS))
+    )
+
+
+def _is_best_whole(blocks: BlockData, request: Request, hard: bool) -> bool:
+    """An iterative method is much faster where it can go on from its last answer for every row."""
+    blocks = blocks.under(prepared(blocks.outline, request.method).structure)
+    if not is_iterative(blocks.question(request, hard).choice()):
+        return False
+    visibility = replace(blocks.survey.visibility, rows=blocks.rows, sequences=len(blocks.store.source.starts) - 1)
+    with suppress(TooLargeError):
+        return bool(Question(blocks.structure, visibility, request, learning=True).choice())
+    return False
+
+
+def is_iterative(choice: Choice) -> bool:
+    return not choice.by_exact_engine or choice.account.stand_in == "sigma_points"

@@ -1,0 +1,93 @@
+"""The rows that a fit learns from: all in memory, or in blocks. The rest of learning treats the two alike."""
+
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+from gmengine.blocks.data import BlockData
+from gmengine.data.evidence import Evidence
+from gmengine.inference.limits import BestStates
+from gmengine.inference.solution import Solver
+from gmengine.learning.compress import compressed
+from gmengine.learning.scales import Scale, data_scales, scale_from
+from gmengine.planning.methods import Choice, Question
+from gmengine.planning.request import Request
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.solvers import Rebuilder, solver_for
+
+Ready = TypeVar("Ready")
+Result = TypeVar("Result")
+Each = Callable[[Callable[[Ready], Any]], Iterable[Any]]  # applies a function to each block
+
+_MOST_COPIED = 10_000_000  # entries of one node
+_MOST_COPIED_FOR_PLOTS = 250_000
+_PLOTTED_ROWS = 2000
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    evidence: Evidence  # all of them; or for blocks, a sample
+    weight: float  # of all those that add to the likelihood
+    fewer: Evidence | None = None  # weighted rows with the same likelihood
+    blocks: BlockData | None = None
+    reread: Callable[[], Evidence] | None = None  # reads them whole, where they are in memory but `evidence` is less
+
+    @staticmethod
+    def of(evidence: Evidence) -> "Rows":
+        return Rows(evidence, evidence.informative_weight())
+
+    def like(self, evidence: Evidence) -> "Rows":
+        """`evidence` is its own, under the same graph rewritten."""
+        if evidence is self.evidence:
+            return self
+        return replace(self, evidence=evidence, blocks=self.blocks and self.blocks.under(evidence.structure))
+
+    @cached_property
+    def scales(self) -> dict[str, Scale]:
+        if self.blocks:
+            return {name: scale_from(sums) for name, sums in self.blocks.survey.sums.items()}
+        return data_scales(self.fewer or self.evidence)
+
+    def question(self, request: Request, hard: bool = False) -> Question:
+        if self.blocks:
+            return self.blocks.question(request, hard)
+        return Question(self.evidence.structure, Visibility.of(self.fewer or self.evidence), request, learning=True)
+
+    def compressed(self, question: Question) -> tuple["Rows", Question]:
+        fewer = self.evidence if self.blocks else compressed(self.evidence, question.exact_plan)
+        if fewer is self.evidence:
+            return self, question
+        lighter = replace(question, visibility=replace(question.visibility, rows=fewer.rows))
+        fewer = replace(fewer, columns=self.evidence.columns)
+        return (self, question) if lighter.why_not_exact else (replace(self, fewer=fewer), lighter)
+
+    def solver(self, question: Question, choice: Choice, hard: bool = False) -> Solver:
+        if self.blocks:
+            return self.blocks.solver(question, choice, hard)
+        solver = solver_for(question, choice, self.fewer or self.evidence)
+        return BestStates(solver, Rebuilder(question, choice)) if hard and not solver.limited else solver
+
+    def prepared(self, prepare: Callable[[Evidence], Ready]) -> Each[Ready]:
+        """For independent rows. In memory they are one block, which is prepared only once."""
+        if blocks := self.blocks:
+            return lambda work: blocks.each(partial(_in_turn, prepare, work))
+        ready = prepare(self.evidence)
+        return lambda work: [work(ready)]
+
+    def kept(self) -> "Rows":
+        """Standard errors read the rows later, by when the user may have changed the arrays."""
+        most = 0 if self.blocks else _MOST_COPIED_FOR_PLOTS if self.fewer else _MOST_COPIED
+        small = ((name, own) for name, own in self.evidence.seen.items() if own.values.size <= most)
+        copies = {name: replace(own, values=own.values.copy()) for name, own in small}
+        return replace(self, evidence=self.evidence.with_columns(copies))
+
+    def to_show(self) -> Evidence:
+        """All of them where they are in memory, and else the first."""
+        if self.reread:
+            return self.reread()
+        return self.blocks.head(_PLOTTED_ROWS) if self.blocks else self.evidence
+
+
+def _in_turn(prepare: Callable[[Evidence], Ready], work: Callable[[Ready], Result], block: Evidence) -> Result:
+    return work(prepare(block))
