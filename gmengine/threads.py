@@ -97,16 +97,6 @@ def alone() -> Iterator[None]:
 
 
 @contextmanager
-def alone() -> Iterator[None]:
-    """For a thread that someone else has started, one for each core: it starts no others."""
-    before, _inside.busy = getattr(_inside, "busy", False), True
-    try:
-        yield
-    finally:
-        _inside.busy = before
-
-
-@contextmanager
 def one_blas_thread() -> Iterator[None]:
     """An idle BLAS thread spins for a while after each call, on a core that the kernels could use."""
     global _blas_holders, _blas_limit
