@@ -13,7 +13,7 @@ from gmengine.families.covariances import in_form, maximise_covariance
 from gmengine.families.discrete import expected_log_probability, maximise_table
 from gmengine.families.gaussian import whitened
 from gmengine.families.loglinear_fit import maximise_loglinear
-from gmengine.families.regression import Regression
+from gmengine.families.regression import Moments, Regression
 from gmengine.graph.priors import Dirichlet
 from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.statistics import Statistics
@@ -59,7 +59,7 @@ class Maximiser:
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
         problems = [
-            Problem.of(self.regressions[name], equation, moments)
+            Problem.of(self.regressions[name], equation, _about_mean(moments))
             for name, moments in statistics.gaussian.items()
             for equation in self.regressions[name].equations
         ]
@@ -165,6 +165,14 @@ class Maximiser:
         factored = whitened(noise)
         squares = diagonals(factored.whitener @ scatter @ factored.whitener.swapaxes(1, 2))
         return float(counts @ factored.log_scale - squares[~factored.exact].sum() / 2)
+
+
+def _about_mean(moments: Moments) -> Moments:
+    """Where the data leave coefficients open, the step depends on the centre. This one is the same for any blocks."""
+    if len(moments.centre) == 1:
+        return moments
+    sums = moments.uu[:, 0].sum(0)
+    return moments.about(moments.centre + np.append(0.0, sums[1:]) / (sums[0] or 1.0))
 
 
 def pooled_counts(slots: list[Slot], statistics: Statistics) -> Array:
