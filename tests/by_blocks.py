@@ -27,3 +27,17 @@ def assert_same_fit(ours, theirs, tolerance=1e-8):
     assert_close(ours.log_likelihood or ours.cost, theirs.log_likelihood or theirs.cost, tolerance / 100)
     for key, value in theirs.graph.params.items():
         assert_close(ours.graph.params[key], value, tolerance, key)
+
+
+def counts_and_choices(lagged):
+    graph = gm.Graph()
+    u, s = graph.input("u", 2), graph.discrete("s", 2)
+    for child in (graph.poisson("n", 2), graph.discrete("c", 3, observed=True)):
+        graph.edge(u, child)
+        graph.switch(s, child)
+    graph.edge(s.lag(1) if lagged else u, s)
+    random = np.random.default_rng(1)
+    u = random.normal(size=(200, 2))
+    n = random.poisson(np.exp(u / 2 + 2 * (np.arange(200) // 20 % 2)[:, None])).astype(float)
+    n[5, 0] = np.nan
+    return graph, {"u": u, "n": n, "c": (u[:, 0] + random.normal(size=200) > 0) * 1 + (n[:, 1] > 3)}

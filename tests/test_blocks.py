@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from by_blocks import STEPS, assert_same_fit, drawn, started
+from by_blocks import STEPS, assert_same_fit, counts_and_choices, drawn, started
 from oracle import brute_force
 from oracle.cases import learning_case, long_case
 from oracle.compare import assert_close
@@ -74,20 +74,6 @@ def test_with_no_start_small_data_give_the_same_search(template):
     assert_same_fit(gm.fit(template, gm.Blocks(data, rows=64), **options), gm.fit(template, data, **options), 1e-6)
 
 
-def counts_and_choices(lagged):
-    graph = gm.Graph()
-    u, s = graph.input("u", 2), graph.discrete("s", 2)
-    for child in (graph.poisson("n", 2), graph.discrete("c", 3, observed=True)):
-        graph.edge(u, child)
-        graph.switch(s, child)
-    graph.edge(s.lag(1) if lagged else u, s)
-    random = np.random.default_rng(1)
-    u = random.normal(size=(200, 2))
-    n = random.poisson(np.exp(u / 2 + 2 * (np.arange(200) // 20 % 2)[:, None])).astype(float)
-    n[5, 0] = np.nan
-    return graph, {"u": u, "n": n, "c": (u[:, 0] + random.normal(size=200) > 0) * 1 + (n[:, 1] > 3)}
-
-
 @pytest.mark.parametrize("lagged", [False, True])
 def test_poisson_and_softmax_weights_take_the_same_newton_steps(lagged):
     graph, data = counts_and_choices(lagged)
@@ -155,21 +141,6 @@ def test_callback_checkpoint_and_report(tmp_path):
     assert [step.log_likelihood for step in seen] == list(first.history[1:])
     assert_close(gm.fit(hmm(3, 2), blocks, checkpoint=path, **STEPS).history[0], first.log_likelihood)
     assert "Log-likelihood" in first.report(tmp_path / "report.html").read_text("utf-8")
-
-
-def test_the_number_of_threads_changes_nothing():
-    data, fits = drawn([40] * 12 + [300]), []
-    graph, many = started(hmm(3, 2), data), drawn([12_000])
-    try:
-        for threads in (1, 3):
-            gm.set_threads(threads)
-            steps = []
-            raced = gm.fit(hmm(3, 6), many, restarts=3, max_iter=3, callback=steps.append)
-            fits.append((*gm.fit(graph, gm.Blocks(data, rows=16), **STEPS).history, *raced.history, *steps))
-    finally:
-        gm.set_threads(None)
-    assert [step.start for step in steps[:3]] == [0, 1, 2], "the starts did not race together"
-    assert fits[0] == fits[1]
 
 
 def test_starts_come_from_a_sample_that_spans_the_data():

@@ -20,6 +20,7 @@ from gmengine.errors import DataError, Error
 from gmengine.threads import alone
 
 _WAIT = 30  # seconds, for a first worker
+_NEWS = 0.1  # seconds, for the client to hear of all that went with a worker
 _RETRIES = 10
 _GATHERED = 256  # results at once
 _KEPT_JOBS = 4
@@ -52,7 +53,19 @@ def _gmengine(task: _Task, *first: Any) -> Any:
 
 
 def on_workers(client: Any, work: Callable[[Any], Result], items: Sequence[Any]) -> Iterable[Result]:
-    return map(checked, client.gather(client.map(_gmengine, [_Task(work, item) for item in items], pure=False)))
+    return _gathered(client, client.map(_gmengine, [_Task(work, item) for item in items], pure=False))
+
+
+def _gathered(client: Any, futures: list[Any]) -> list[Any]:
+    from distributed import KilledWorker
+
+    try:
+        return list(map(checked, client.gather(futures)))
+    except KilledWorker:
+        raise Error(
+            "Several workers died on the same rows. They may lack memory, or this version of gmengine: see their "
+            "logs. gm.Blocks(data, rows=...) makes the blocks smaller."
+        ) from None
 
 
 class Remote(Source):
@@ -61,7 +74,10 @@ class Remote(Source):
     def __init__(self, reader: Reader, client: Any, parts: Sequence[Any], continued: bool) -> None:
         self.parts, self.is_listed = parts, reader.sequence is None
         tasks = [_Task(_outline, reader, number) for number in range(len(parts))]
-        found = list(map(checked, _of_users(client, client.map(_gmengine, tasks, parts, pure=False))))
+        try:
+            found = _gathered(client, client.map(_gmengine, tasks, parts, pure=False))
+        except CancelledError:
+            raise _lost() from None
         self.reader = reader.after([Slab(0, {}, columns) for _, columns in found if columns])
         self._starts = sequence_starts((outline for outline, _ in found), continued, reader.sequence)
         self._edges = np.cumsum([0, *(outline.rows for outline, _ in found)])
@@ -94,13 +110,6 @@ def _load(recipe: Callable[..., Slab], share: Share, weights: Array | None, *par
     return Loaded.of(share, recipe(*parts), weights)
 
 
-def _of_users(client: Any, futures: list[Any]) -> list[Any]:
-    try:
-        return list(client.gather(futures))
-    except CancelledError:
-        raise _lost() from None
-
-
 def _lost() -> DataError:
     return DataError(
         "Some of the data were lost with a worker, or cancelled, and Dask cannot make them again. Give futures from "
@@ -125,7 +134,7 @@ class Cluster(Store):
                 tasks, shares = [_Task(work, own) for _, own in waiting], [self._held[n] for n, _ in waiting]
                 futures = self.client.map(_gmengine, tasks, [self._sent(job)] * len(tasks), shares, pure=False)
                 while futures:
-                    yield from map(checked, self.client.gather(futures[:_GATHERED]))
+                    yield from _gathered(self.client, futures[:_GATHERED])
                     del futures[:_GATHERED], waiting[:_GATHERED]
                 return
             except CancelledError:
@@ -162,11 +171,12 @@ class Cluster(Store):
             return self.client.scatter([loaded], workers=list(worker_threads(self.client)), hash=False)[0]
 
     def _replace_lost(self) -> None:
-        holders = self.client.who_has(list(self._held.values()))
-        lost = [number for number, future in self._held.items() if not holders.get(future.key)]
-        if isinstance(self.source, Remote) and any(part.status in ("cancelled", "lost") for part in self.source.parts):
-            raise _lost()
+        if isinstance(self.source, Remote):
+            raise _lost() from None
+        time.sleep(_NEWS)
+        lost = [number for number, future in self._held.items() if future.status in ("cancelled", "lost", "error")]
         self._held.update(self._placed(lost))
+        self._jobs.clear()
 
     def _sent(self, job: Any) -> Any:
         """A job goes to the cluster once, as a task, which no lost worker can take with it."""

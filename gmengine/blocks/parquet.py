@@ -19,9 +19,11 @@ from gmengine.errors import DataError, Error, suggestion
 
 Mapper = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]  # as `map`, where the files are
 
+SUFFIXES = (".parquet", ".parq", ".pq")
 _BATCH_ENTRIES, _BATCH_ROWS = 1 << 20, 1 << 16
 _USUAL_GROUP = 1 << 20  # rows: pyarrow's default, and so that of pandas
 _PART_ENTRIES = 1 << 24
+_MISSING_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 @dataclass(frozen=True)
@@ -30,18 +32,22 @@ class File:
     groups: tuple[int, ...]  # the rows in each row group
     names: tuple[str, ...]  # of its columns
     index: tuple[str, ...]  # those that pandas made of an index
-    keys: dict[str, str]  # columns with one value, from folders named key=value
+    keys: dict[str, str | None]  # columns with one value, from folders named key=value
 
     @property
     def rows(self) -> int:
         return sum(self.groups)
 
+    def require(self, names: Sequence[str]) -> None:
+        present = {*self.names, *self.keys}
+        if absent := [name for name in names if name not in present]:
+            raise DataError(f"{self.path!r} has no column {absent[0]!r}. {suggestion(absent[0], self.names)}")
+
     def frames(self, names: Sequence[str], group: int = 0) -> Iterator[Any]:
         """From that row group on."""
         from pyarrow import parquet
 
-        if absent := [name for name in names if name not in self.names and name not in self.keys]:
-            raise DataError(f"{self.path!r} has no column {absent[0]!r}. {suggestion(absent[0], self.names)}")
+        self.require(names)
         stored, keys = [name for name in names if name in self.names], self.keys.keys() & set(names) - {*self.names}
         size = int(np.clip(_BATCH_ENTRIES // max(len(names), 1), 1, _BATCH_ROWS))
         with _reading(self.path), parquet.ParquetFile(self.path, buffer_size=1 << 16, pre_buffer=False) as file:
@@ -58,17 +64,19 @@ def files_in(path: str) -> list[File]:
         return [_file(root, {})]
     found = (own.relative_to(root) for own in root.rglob("*") if own.is_file() and own.suffix != ".crc")
     names = [own for own in found if not any(part.startswith(("_", ".")) for part in own.parts)]
-    names = [own for own in names if own.suffix.lower() in (".parquet", ".parq", ".pq")] or names
+    names = [own for own in names if own.suffix.lower() in SUFFIXES] or names
     if not names:
         raise DataError(f"The folder {path!r} holds no Parquet files.")
     names.sort(key=lambda own: [int(t) if n % 2 else t for n, t in enumerate(re.split("([0-9]+)", own.as_posix()))])
-    keys = ([part.partition("=") for part in own.parent.parts] for own in names)
-    return [
-        _file(root / own, {k: unquote(v) for k, eq, v in pairs if eq}) for own, pairs in zip(names, keys, strict=True)
-    ]
+    return [_file(root / own, _keys(own.parent)) for own in names]
 
 
-def _file(path: Path, keys: dict[str, str]) -> File:
+def _keys(folder: Path) -> dict[str, str | None]:
+    pairs = (part.split("=", 1) for part in folder.parts if "=" in part)
+    return {key: None if value == _MISSING_KEY else unquote(value) for key, value in pairs}
+
+
+def _file(path: Path, keys: dict[str, str | None]) -> File:
     from pyarrow import parquet
 
     with _reading(str(path)):
@@ -96,13 +104,20 @@ class Parquet(Source):
 
     share_scale = 2
 
-    def __init__(self, reader: Reader, paths: Sequence[str], continued: bool, mapper: Mapper = map) -> None:
+    def __init__(
+        self,
+        reader: Reader,
+        paths: Sequence[str],
+        continued: bool,
+        chosen: Sequence[str] | None = None,
+        mapper: Mapper = map,
+    ) -> None:
         self.reader, self._continued, self._mapper = reader, continued, mapper
         self._tables = list(mapper(files_in, paths))
         self.files = [file for table in self._tables for file in table if file.rows]
         if not self.files:
             raise DataError("The data have no rows. Give at least one.")
-        self.is_listed, self.names = reader.sequence is None, _used_columns(reader, self.files[0])
+        self.is_listed, self.names = reader.sequence is None, _used_columns(reader, self.files[0], chosen)
         self._edges = np.cumsum([0, *(file.rows for file in self.files)])
         self.rows, self.part_rows = int(self._edges[-1]), min(_USUAL_GROUP, _PART_ENTRIES // len(self.names))
 
@@ -137,7 +152,7 @@ class Parquet(Source):
         return joined[0] if len(joined) == 1 else joined
 
 
-def _used_columns(reader: Reader, file: File) -> list[str]:
+def _used_columns(reader: Reader, file: File, chosen: Sequence[str] | None) -> list[str]:
     """Those that the nodes would take of the file as a frame."""
     import pandas as pd
 
@@ -145,6 +160,9 @@ def _used_columns(reader: Reader, file: File) -> list[str]:
     named = {entry for node in reader.structure.nodes.values() for entry in node.entry_names()}
     names = [name for name in file.names if name not in file.index or name in roles or name in named]
     names += [key for key in file.keys if key not in names and (key in roles or key in named)]
+    if chosen is not None:
+        file.require(chosen)
+        names = [*chosen, *(name for name in names if name in roles and name not in list(chosen))]
     (slab,) = reader.slabs(pd.DataFrame(np.zeros((1, len(names))), columns=names), repr(file.path))
     used = {*roles, *(column for columns in slab.columns.values() for column in columns)}
     return [name for name in names if name in used]

@@ -2,7 +2,7 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from functools import partial
 from typing import Any
@@ -14,6 +14,7 @@ from gmengine.blocks.held import Held
 from gmengine.blocks.lazy import client_of, computed_in_turn, futures_of, is_lazy, parts_of
 from gmengine.blocks.outline import Outline
 from gmengine.blocks.parquet import Parquet
+from gmengine.blocks.paths import is_path, mapped_if_npy, names_a_file
 from gmengine.blocks.shares import Sizes
 from gmengine.blocks.slabs import Reader
 from gmengine.blocks.source import Source
@@ -37,12 +38,14 @@ class Blocks:
 
     `blocks` is a list or other collection, or a function that returns a fresh iterator. Each block is data in any
     form, a Parquet file or a Dask future. Each is a sequence of its own, unless it is `continued` from the one before.
-    `rows` is the most that the engine takes at once; by default that depends on the graph.
+    Of Parquet files, only the `columns` are read, if any are named. `rows` is the most that the engine takes at once;
+    by default that depends on the graph.
     """
 
     blocks: Any
     _: KW_ONLY
     continued: bool = False
+    columns: Sequence[str] | None = None
     rows: int | None = None
 
     def __post_init__(self) -> None:
@@ -51,8 +54,12 @@ class Blocks:
                 f"A {type(self.blocks).__name__} gives its blocks only once, and they are needed many times. Give the "
                 "function that makes it, as in gm.Blocks(lambda: read_blocks()), or use gm.OnlineFit for one pass."
             )
-        if not (callable(self.blocks) or isinstance(self.blocks, Iterable) or _is_path(self.blocks)):
+        if not (callable(self.blocks) or isinstance(self.blocks, Iterable) or is_path(self.blocks)):
             raise DataError(f"gm.Blocks takes a collection of blocks, or a function that makes one: {self.blocks!r}.")
+        if isinstance(self.blocks, set | frozenset):
+            raise DataError("A set has no order, and blocks need one. Give a list, as in gm.Blocks(sorted(paths)).")
+        if self.columns is not None and (isinstance(self.columns, str) or not isinstance(self.columns, Collection)):
+            raise DataError(f"columns must be a list of names, not {self.columns!r}.")
         if self.rows is not None and not (is_whole(self.rows) and self.rows >= 1):
             raise Error(f"rows must be a whole number of at least 1, not {self.rows!r}.")
 
@@ -70,8 +77,7 @@ def opened(reader: Reader, data: Any, weights: Any, client: Any, needs_whole: Ma
     cannot serve."""
     needs = [name for name, value in needs_whole.items() if value is not None]
     needs += ["a parameter that an input gives for each row"] * bool(reader.structure.by_row)
-    if _is_path(data) and os.fspath(data).lower().endswith(".npy"):
-        data = _mapped(os.fspath(data))
+    data = mapped_if_npy(data)
     blocks = data if isinstance(data, Blocks) else _as_blocks(data)
     if blocks is None:
         is_small = _is_small(*_size(data))
@@ -106,7 +112,7 @@ def width_of(structure: Structure) -> int:
 
 def _as_blocks(data: Any) -> Blocks | None:
     listed = isinstance(data, list | tuple) and len(data) > 0
-    if _is_path(data) or is_lazy(data) or (listed and (_is_path(data[0], named=True) or is_lazy(data[0]))):
+    if is_path(data) or is_lazy(data) or (listed and (names_a_file(data[0]) or is_lazy(data[0]))):
         return Blocks(data)
     in_memory = isinstance(data, Sequence | Mapping | set | frozenset | type) or any(
         hasattr(data, name) for name in ("__array__", "to_numpy", "toarray", "collect", "shape", "nodes")
@@ -120,15 +126,16 @@ def _source(reader: Reader, blocks: Blocks, client: Any) -> Source:
         worker_threads(client)
     if is_lazy(given):
         given, continued = parts_of(given), True
-    elif _is_path(given) or isinstance(given, Mapping) or hasattr(given, "shape"):
+    elif is_path(given) or isinstance(given, Mapping) or hasattr(given, "shape"):
         given = [given]
-    if not isinstance(given, list | tuple) or not given:
+    given = [mapped_if_npy(block) for block in given] if isinstance(given, list | tuple) else given
+    if isinstance(given, list) and given and all(map(is_path, given)):
+        paths, mapper = [os.path.abspath(path) for path in given], client and partial(on_workers, client)
+        return Parquet(reader, paths, continued, blocks.columns, mapper or map)
+    if blocks.columns is not None:
+        raise DataError("`columns` chooses among those of Parquet files. Give other blocks with only those to model.")
+    if not isinstance(given, list) or any(map(is_path, given)) or not given:
         return Streamed(reader, given, continued)
-    if all(map(_is_path, given)):
-        if all(os.fspath(path).lower().endswith(".npy") for path in given):
-            return _source(reader, Blocks([_mapped(os.fspath(path)) for path in given], continued=continued), client)
-        paths = [os.path.abspath(path) for path in given]
-        return Parquet(reader, paths, continued, map if client is None else partial(on_workers, client))
     if any(map(is_lazy, given)):
         if client is None:
             return Streamed(reader, partial(computed_in_turn, given), continued)
@@ -152,24 +159,6 @@ def _store(source: Source, weights: Any, client: Any, chosen: int | None) -> Sto
     part = 4 * chosen if chosen else min(_TASK_SCALE * rows, max(rows, _MOST_SHARE_ENTRIES // width))
     even = math.ceil(source.starts[-1] / (_TASKS * sum(worker_threads(client).values())))
     return Cluster(source, Sizes(min(even, part), part), weights, client)
-
-
-def _is_path(data: Any, named: bool = False) -> bool:
-    """Text may also be a label. With `named`, it is a path only if it looks like one."""
-    if isinstance(data, str):
-        return (
-            not named
-            or data.lower().endswith((".parquet", ".parq", ".pq", ".npy"))
-            or (os.sep in data and os.path.exists(data))
-        )
-    return isinstance(data, os.PathLike)
-
-
-def _mapped(path: str) -> Any:
-    try:
-        return np.load(path, mmap_mode="r", allow_pickle=False)
-    except (OSError, ValueError, EOFError) as cause:
-        raise DataError(f"Cannot read {path!r} as an array of numbers ({cause}).") from None
 
 
 def _size(data: Any) -> tuple[int, int]:

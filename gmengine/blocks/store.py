@@ -2,11 +2,13 @@
 
 import pickle
 import threading
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
 from functools import cached_property
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from shutil import rmtree
+from tempfile import mkdtemp
 from typing import Any, TypeVar
 
 import numpy as np
@@ -101,22 +103,26 @@ class Local(Store):
             first += slab.rows
 
     @cached_property
-    def _spool(self) -> "TemporaryDirectory[str] | None":
+    def _spool(self) -> Path | None:
         """A long sequence is swept both ways. Where its source goes only forwards, it is first copied to disk."""
         if self.source.seeks or len(self.chains) == len(self.shares):
             return None
-        folder = TemporaryDirectory(prefix="gmengine-")
-        try:
-            for number, loaded in enumerate(self.read(list(range(len(self.shares))))):
-                Path(folder.name, str(number)).write_bytes(pickle.dumps(loaded, protocol=5))
-        except BaseException:
-            folder.cleanup()
-            raise
+        folder = Path(mkdtemp(prefix="gmengine-"))
+        remove = weakref.finalize(self, rmtree, folder, ignore_errors=True)
+        for number, loaded in enumerate(self.read(list(range(len(self.shares))))):
+            try:
+                (folder / str(number)).write_bytes(pickle.dumps(loaded, protocol=5))
+            except OSError as cause:
+                remove()
+                raise Error(
+                    f"A long sequence that can only be read forwards is copied to {str(folder.parent)!r}, which "
+                    f"failed: {cause.strerror}. Set TMPDIR to a folder with room for it."
+                ) from None
         return folder
 
     def _unspooled(self, number: int) -> Loaded:
         assert self._spool is not None
-        loaded: Loaded = pickle.loads(Path(self._spool.name, str(number)).read_bytes())
+        loaded: Loaded = pickle.loads((self._spool / str(number)).read_bytes())
         return loaded
 
 

@@ -1,11 +1,12 @@
 """Rows from something that gives its blocks in turn, and can do so again."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from functools import cached_property
 from typing import Any
 
 from gmengine.arrays import Ints
 from gmengine.blocks.outline import Outline, sequence_starts
+from gmengine.blocks.paths import read_if_path
 from gmengine.blocks.slabs import Reader, Slab
 from gmengine.blocks.source import Cursor, Source, Span
 from gmengine.errors import DataError
@@ -45,8 +46,13 @@ class Streamed(Source):
         return Cursor((slab for slabs in self._pass() for slab in slabs), 0)
 
     def _pass(self) -> Iterator[list[Slab]]:
-        reader = self.reader
-        for number, block in enumerate(self._blocks() if callable(self._blocks) else self._blocks):
-            slabs = reader.slabs(block, f"Block {number}")
+        reader, blocks = self.reader, self._blocks() if callable(self._blocks) else self._blocks
+        if not isinstance(blocks, Iterable) or isinstance(blocks, str | Mapping) or hasattr(blocks, "shape"):
+            raise DataError(
+                f"The function must return blocks, as a list or an iterator, not a {type(blocks).__name__}. "
+                "Yield each block."
+            )
+        for number, block in enumerate(blocks):
+            slabs = reader.slabs(read_if_path(reader, block), f"Block {number}")
             reader = reader.after(slabs)
             yield [slab.copy() for slab in slabs]  # the next block may be read into the same arrays

@@ -1,4 +1,4 @@
-"""The work of `gmengine compare`: from its models and ranges of sizes to a table."""
+"""The `compare` command: from its models and ranges of sizes to a table."""
 
 import inspect
 import re
@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
-from typer import Option
+from typer import Argument, Option
 
 import gmengine as gm
 from gmengine.cli.fitting import COMPILING
 from gmengine.cli.model import template_graph
-from gmengine.cli.options import TableOptions, TemplateOptions
+from gmengine.cli.options import Data, LimitOptions, Method, RunOptions, TableOptions, TemplateOptions, with_groups
 from gmengine.cli.output import Report, with_flags, working
 from gmengine.cli.problem import Problem, pose, read_data
 from gmengine.errors import Error
@@ -47,7 +47,30 @@ class _Quiet(Report):
         pass
 
 
-def run_compare(
+@with_groups
+def compare(
+    models: Annotated[list[str], Argument(metavar="MODEL...", help="Templates or model files, as for fit.")],
+    data: Data,
+    *,
+    ranges: RangeOptions,
+    by: Annotated[str, Option(metavar="bic|aic|held_out", help="What picks the best model.")] = "bic",
+    folds: Annotated[int, Option(min=0, metavar="N", help="The parts that are held out in turn; 0 for none.")] = 5,
+    table: TableOptions,
+    limits: LimitOptions,
+    method: Method = "auto",
+    run: RunOptions,
+) -> None:
+    """Rank models and sizes by BIC and by held-out likelihood.
+
+    With --out, it writes comparison.csv, and the best fit as model.json.
+    """
+    report = Report(run.json, run.out)
+    engine = {"method": method, "seed": run.seed, "memory_limit": run.memory_limit}
+    _compare(models, data, ranges, table, report, by=by, folds=folds, **limits.given(), **engine)
+    report.finish()
+
+
+def _compare(
     models: list[str], data: Path, ranges: RangeOptions, table: TableOptions, report: Report, **options: Any
 ) -> None:
     graphs, problems = dict[str, gm.Graph](), list[Problem]()

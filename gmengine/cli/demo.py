@@ -5,6 +5,7 @@ import pandas as pd
 
 import gmengine as gm
 from gmengine.cli.fitting import fit_with_progress
+from gmengine.cli.options import Json, Seed
 from gmengine.cli.output import Report
 from gmengine.datasets import US_GROWTH, US_GROWTH_CREDIT, us_growth
 
@@ -12,8 +13,9 @@ HELD_OUT = 40  # the last ten years
 TOLERANCE = 1e-5  # on the gain per row; the scores are shown to three decimals
 
 
-def run_demo(seed: int, report: Report) -> None:
-    data = us_growth()
+def demo(seed: Seed = 0, json: Json = False) -> None:
+    """Fit five models to real data with the one engine."""
+    report, data = Report(json), us_growth()
     earlier, dim = data.iloc[:-HELD_OUT], data.shape[1]
     report.say("One engine, five models", "bold")
     report.say(f"Quarterly growth of the US economy, in per cent: {', '.join(data.columns)}.")
@@ -38,6 +40,7 @@ def run_demo(seed: int, report: Report) -> None:
     fields = ("model", "algorithm", "fitted_per_row", "held_out_per_row")
     report.facts |= {"rows": len(data), "held_out_rows": HELD_OUT, "columns": list(data.columns)}
     report.facts["models"] = [dict(zip(fields, result, strict=True)) for result in results]
+    report.finish()
 
 
 def _models(dim: int) -> dict[str, gm.Graph]:

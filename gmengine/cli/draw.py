@@ -6,14 +6,11 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gmengine as gm
-from gmengine.cli.model import graph_from_file, template_graph
 from gmengine.cli.options import Json, Model, TableOptions, TemplateOptions, with_groups
 from gmengine.cli.output import Report
-from gmengine.cli.problem import pose
+from gmengine.cli.problem import pose, sized_without_data
 from gmengine.views.draw import VIEWS
 from gmengine.views.picture import FORMATS
-
-_DRAWN_COLUMNS = 4  # for a template with no data
 
 
 @with_groups
@@ -41,11 +38,7 @@ def draw(
         problem = pose(model, data, template, table, report)
         picture = gm.draw(problem.graph, view=view, data=problem.frame, sequence=problem.sequence)
     else:
-        graph = graph_from_file(model, template)
-        if graph is None:
-            dim = len(table.columns.split(",")) if table.columns else max(_DRAWN_COLUMNS, 2 * (template.latent or 0))
-            graph = template_graph(model, dim, len(template.inputs.split(",")) if template.inputs else 0, template)[0]
-        picture = gm.draw(graph, view=view)
+        picture = gm.draw(sized_without_data(model, template, table)[0], view=view)
     path = report.file(f"{view}.svg") if in_folder else out or Path(f"{view}.svg")
     picture.save(path)
     if not in_folder:

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, is_dataclass
+from dataclasses import asdict, dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -78,6 +78,16 @@ class TableOptions:
     decimal: Annotated[str | None, Option(metavar="CHAR", help="The decimal mark: '.' or ','.")] = None
     sheet: Annotated[str | None, Option(metavar="NAME", help="A workbook's sheet, by name or place from 1.")] = None
     header: Annotated[bool | None, Option("--header/--no-header", help="Whether a row names the columns.")] = None
+
+
+@dataclass(frozen=True)
+class LimitOptions:
+    max_iter: Annotated[int | None, Option(min=0, metavar="N", help="The most iterations from each start.")] = None
+    tol: Annotated[float | None, Option(min=0, metavar="X", help="Stop at this gain per row.")] = None
+    restarts: Annotated[int | None, Option(min=1, metavar="N", help="How many starts to try.")] = None
+
+    def given(self) -> dict[str, Any]:
+        return {key: value for key, value in asdict(self).items() if value is not None}
 
 
 @dataclass(frozen=True)

@@ -100,6 +100,19 @@ def working(description: str) -> Iterator[Progress]:
         yield progress
 
 
+def beside(*frames: pd.DataFrame) -> pd.DataFrame:
+    """Frames side by side, with a number after any column name that is already taken."""
+    columns: dict[str, np.ndarray] = {}
+    for frame in frames:
+        for name, values in frame.items():
+            unique, copy = str(name), 0
+            while unique in columns:
+                copy += 1
+                unique = f"{name}.{copy}"
+            columns[unique] = values.to_numpy()
+    return pd.DataFrame(columns)
+
+
 def write_csv(frame: pd.DataFrame, file: TextIO) -> None:
     safe = frame.apply(lambda column: column if pd.api.types.is_numeric_dtype(column) else column.map(defused))
     safe.to_csv(file, index=False, header=[defused(str(name)) for name in frame.columns], lineterminator="\n")

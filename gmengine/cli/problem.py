@@ -3,13 +3,14 @@
 from collections.abc import Hashable
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gmengine.cli import selection
 from gmengine.cli.model import graph_from_file, template_graph
-from gmengine.cli.options import TableOptions, TemplateOptions
+from gmengine.cli.options import RunOptions, TableOptions, TemplateOptions
 from gmengine.cli.ordering import time_order, times_in
 from gmengine.cli.output import Report, counted, with_flags, working
 from gmengine.cli.values import cell_error, cells_of, labels_in, numbers_in
@@ -18,6 +19,7 @@ from gmengine.graph.graph import Graph, with_columns
 from gmengine.io.table import TextTable, read_text_table
 
 _MOST_LISTED = 20
+_USUAL_COLUMNS = 4  # for a template with no data
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Problem:
     keys: pd.DataFrame  # the columns that identify each row in a result
     model: str  # its name, or the call that made it
     times: pd.Index | None  # of each row, under --time
+    headings: dict[str, list[str]]  # each node's columns, as the table spells them
+
+    def engine_options(self, method: str, run: RunOptions) -> dict[str, Any]:
+        return {"method": method, "sequence": self.sequence, "seed": run.seed, "memory_limit": run.memory_limit}
 
 
 def read_data(path: Path, options: TableOptions) -> TextTable:
@@ -46,7 +52,9 @@ def pose(
     *,
     learn: bool = False,
     announce: bool = True,
+    rows: int | None = None,
 ) -> Problem:
+    """`rows` counts them all, where `data` holds only the first."""
     graph = graph_from_file(model, template, learn=learn)
     table = data if isinstance(data, TextTable) else read_data(data, options)
     names = table.layout.names
@@ -79,11 +87,12 @@ def pose(
     left_out = {name: reasons.get(name, otherwise) for name in names if name not in used}
     if announce:
         report.say(f"Model: {model}")
-    report.say(f"Data: {counted(len(frame), 'row')} of {table.path}")
+    rows = rows or len(frame)
+    report.say(f"Data: {counted(rows, 'row')} of {table.path}")
     report.say(f"Columns used: {listing(used, _MOST_LISTED)}")
     if left_out:
         report.say(f"Left out: {_explained(left_out)}")
-    report.facts |= {"model": model, "rows": len(frame), "columns": used, "left_out": left_out, "notes": table.notes}
+    report.facts |= {"model": model, "rows": rows, "columns": used, "left_out": left_out, "notes": table.notes}
 
     keys, sequences = _keys(table, typed, left_out), np.zeros(len(frame), int)
     if sequence:
@@ -94,7 +103,15 @@ def pose(
     times = times_in(table, typed[time]) if time else None
     order = np.arange(len(frame)) if times is None else time_order(table, times, sequences, report)
     frame, keys = (each.iloc[order].reset_index(drop=True) for each in (frame, keys))
-    return Problem(graph, frame, sequence, keys, model, None if times is None else times[order])
+    return Problem(graph, frame, sequence, keys, model, None if times is None else times[order], columns)
+
+
+def sized_without_data(model: str, template: TemplateOptions, options: TableOptions) -> tuple[Graph, str]:
+    """The graph, and its name or the call that made it."""
+    if (graph := graph_from_file(model, template)) is not None:
+        return graph, model
+    dim = len(options.columns.split(",")) if options.columns else max(_USUAL_COLUMNS, 2 * (template.latent or 0))
+    return template_graph(model, dim, len(template.inputs.split(",")) if template.inputs else 0, template)
 
 
 def given_inputs(graph: Graph, path: Path | None, options: TableOptions) -> dict[str, np.ndarray] | None:

@@ -47,10 +47,9 @@ def read_rows(
         return Rows.of(_whole(structure, *data.as_rows(), sequence))
     reader = Reader(structure, sequence, weights if isinstance(weights, str) else None)
     found = opened(reader, data, None if reader.weights else weights, client, needs_whole)
-    whole = None if found.whole is None else partial(_whole, structure, found.whole, weights, sequence)
     if found.store is None:
-        assert whole is not None
-        return Rows.of(whole())
+        return Rows.of(_whole(structure, found.whole, weights, sequence))
+    whole = None if found.whole is None else partial(_whole, structure, found.whole, weights, sequence)
     if not hard and (fewer := folded(found.store, request)):
         return replace(Rows.of(fewer), reread=whole)
     blocks = BlockData.of(found.store, _sample_rows(structure, found, has_start), found.block_rows)

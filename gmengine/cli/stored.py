@@ -1,0 +1,78 @@
+"""Parquet data that `fit` leaves on disk. Their first rows stand in for them where columns are chosen."""
+
+import io
+from dataclasses import dataclass, replace
+from itertools import chain
+from pathlib import Path
+
+import pandas as pd
+
+import gmengine as gm
+from gmengine.blocks.parquet import SUFFIXES, File, files_in
+from gmengine.blocks.sources import WHOLE_ROWS
+from gmengine.cli.options import TableOptions
+from gmengine.cli.problem import Problem
+from gmengine.errors import DataError
+from gmengine.graph.graph import with_columns
+from gmengine.io.stored import MAX_CELLS
+from gmengine.io.table import MAX_TABLE_BYTES, TextTable, read_text_table
+
+_HEAD_ROWS, _HEAD_CELLS = 20_000, 1_000_000
+
+
+@dataclass(frozen=True)
+class Stored:
+    path: Path
+    files: list[File]
+
+    @staticmethod
+    def at(path: Path, options: TableOptions, on_cluster: bool) -> "Stored | None":
+        """A folder; a file that is too large to read whole; or a long one that workers can read for themselves."""
+        if not (path.is_dir() or (path.is_file() and path.suffix.lower() in SUFFIXES and _is_parquet(path))):
+            return None
+        stored = Stored(path, [file for file in files_in(str(path)) if file.rows])
+        if not path.is_dir():
+            cells = sum(file.rows * len(file.names) for file in stored.files)
+            is_large = cells > MAX_CELLS or path.stat().st_size > MAX_TABLE_BYTES
+            if not (is_large or (on_cluster and stored.rows > WHOLE_ROWS and not options.time)):
+                return None
+        if not stored.files:
+            raise DataError(f"The Parquet files in {str(path)!r} have no rows.")
+        if options.time:
+            raise DataError(f"{str(path)!r} is read in blocks, which --time cannot sort. Save it in order of time.")
+        return stored
+
+    @property
+    def rows(self) -> int:
+        return sum(file.rows for file in self.files)
+
+    def head(self, options: TableOptions) -> TextTable:
+        first, frames = self.files[0], list[pd.DataFrame]()
+        names = [name for name in dict.fromkeys((*first.names, *first.keys)) if name != "__index_level_0__"]
+        most = max(min(_HEAD_ROWS, _HEAD_CELLS // len(names)), 1)
+        for frame in chain.from_iterable(file.frames(names) for file in self.files):
+            frames.append(frame)
+            if sum(map(len, frames)) >= most:
+                break
+        head = pd.concat(frames, ignore_index=True)[:most]
+        content = io.BytesIO(head.to_parquet())
+        content.name = str(self.path)
+        table = read_text_table(content, encoding=None, separator=None, header=None, sheet=options.sheet)
+        notes = [f"The columns were judged by the first {most:,} rows."] * (self.rows > most)
+        return replace(table, notes=(*table.notes, *notes))
+
+    def in_place_of_head(self, problem: Problem) -> tuple[Problem, gm.Blocks]:
+        """The problem with its columns spelt as in the files, and all the rows."""
+        graph, spelt = problem.graph, {" ".join(name.split()): name for name in self.files[0].names}
+        columns = {node: [spelt.get(name, name) for name in own] for node, own in problem.headings.items()}
+        renamed = {old: new for n, own in columns.items() for old, new in zip(graph[n].entry_names(), own, strict=True)}
+        sequence = problem.sequence and spelt.get(problem.sequence, problem.sequence)
+        frame = problem.frame.rename(columns={**renamed, problem.sequence: sequence})
+        graph = with_columns(graph, {node: tuple(own) for node, own in columns.items()})
+        blocks = gm.Blocks(self.path, columns=list(renamed.values()))
+        return replace(problem, graph=graph, frame=frame, sequence=sequence), blocks
+
+
+def _is_parquet(path: Path) -> bool:
+    with path.open("rb") as file:
+        return file.read(4) == b"PAR1"
