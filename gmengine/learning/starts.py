@@ -20,6 +20,7 @@ from gmengine.kernels.batched import apply
 from gmengine.learning.guesses import Guesser, Hints
 from gmengine.learning.maximise import Maximiser, pooled_counts
 from gmengine.learning.scales import Scale
+from gmengine.learning.summands import shared_out
 
 _NEWTON_STEPS = 3  # few, since guessed states can be separable
 _SOFTENING = 0.2  # the share of a table's counts that is spread over all its states
@@ -64,7 +65,8 @@ def choose_start(
         elif slot.role == "probabilities":
             usual = slot.key.endswith(".table")  # its small entries may only offset the weights
             chosen[tie] = values[tie] if usual else (1 - _SOFTENING) * values[tie] + _SOFTENING * neutral[tie]
-    return _stable(structure, {**structure.with_ties(values, chosen), **given})
+    values = shared_out(structure, structure.with_ties(values, chosen), scales, random, hints.attempt)
+    return _stable(structure, {**values, **given})
 
 
 def _neutral(structure: Structure, slot: Slot, scales: Mapping[str, Scale]) -> Array:
