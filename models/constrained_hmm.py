@@ -19,14 +19,7 @@ if __name__ == "__main__":
     strengths = -np.linalg.norm(places[:, None] - beacons, axis=2)
     walk = gm.sample(graph.with_params({"y.bias": strengths, "y.noise": 0.1}), 2000)
 
-    # A random map tangles. So it starts as a sheet in the plane of two principal components, at each of four angles.
-    centre, (sizes, axes) = walk["y"].mean(0), np.linalg.eigh(np.cov(walk["y"].T))
-    fits = []
-    for angle in np.arange(4) * np.pi / 8:
-        turn = np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
-        sheet = centre + (places - 2) @ turn @ (axes * np.sqrt(sizes / 2)).T[1:]
-        fits.append(gm.fit(graph.with_params({"y.bias": sheet, "y.noise": 0.5}), walk["y"], tol=1e-5))
-    fit = max(fits, key=lambda fit: fit.log_likelihood)
+    fit = gm.fit(graph, walk["y"], restarts=2, tol=1e-5)
     path = gm.decode(fit.graph, walk["y"])["s"]
 
     cells = np.arange(25).reshape(5, 5)  # no walk can tell a map from its turns and mirror images

@@ -18,6 +18,7 @@ from gmengine.graph.params import as_variances
 from gmengine.graph.structure import Family, edge_key
 from gmengine.graph.symmetry import outgoing
 from gmengine.learning.moves import Move
+from gmengine.learning.neighbourhoods import cluster_count, has_neighbourhoods, placed
 from gmengine.learning.scales import Scale, scale_of
 from gmengine.learning.subspace import hankel_states
 from gmengine.learning.unmix import independent_scores
@@ -221,6 +222,8 @@ class Guesser:
         features = self._features(node.name)
         if features.shape[1] > _CLUSTERED_COLUMNS:
             features = self._components(features, max(node.dim, 4))
+        if self.style != 2 and (neighbouring := self._by_neighbourhood(family, features)) is not None:
+            return neighbouring
         if self.style == 1 and family.longest_lag:
             features = np.mean([self._ahead(features, lag) for lag in range(_WINDOW)], axis=0)
         elif self.style == 1:
@@ -271,6 +274,14 @@ class Guesser:
         """Whether its table lets no state follow a later one, so that states are stretches of each sequence."""
         start = self.structure.slots[family.key("table")].start
         return family.tabled == (Ref(family.name, 1),) and start is not None and not np.tril(start, -1).any()
+
+    def _by_neighbourhood(self, family: Family, features: Array) -> Ints | None:
+        table, labels = self.structure.slots[family.key("table")].start, self.given.column(Ref(family.name))
+        if family.tabled != (Ref(family.name, 1),) or table is None or not labels.incomplete.all():
+            return None
+        if not (has_neighbourhoods(table) and (count := cluster_count(len(table), len(features)))):
+            return None
+        return placed(table, self._clusters(features, count, labels), self._ahead, self.random)
 
     def _moves_a_mean(self, name: str) -> bool:
         slots = self.structure.slots
