@@ -34,6 +34,7 @@ Coefficients = int | Sequence[float | Param | None]
 
 _MOST_STATES = 400  # of one part; a row costs the cube of their number
 _FIRST_DAMPING = 0.9
+_ON = "A regression takes the name of an input, whose values go in the data. That name"
 
 
 @dataclass(frozen=True, repr=False)
@@ -43,6 +44,10 @@ class Parts:
     names: tuple[str, ...]
     _declare: tuple[Callable[[Graph], Term], ...]
     _has_level: bool = False
+
+    def __post_init__(self) -> None:
+        for name in self.names:
+            _check_name(name, "A part's name")
 
     def __add__(self, other: "Parts") -> "Parts":
         if not isinstance(other, Parts):
@@ -220,6 +225,7 @@ def arma(ar: Coefficients = 1, ma: Coefficients = 0, *, noise: Any = None, name:
 
 def regression(on: str, dim: int = 1, *, weight: Any = None, columns: Columns = None) -> Parts:
     """`<on>_effect` = weight @ on, for the input named `on`. The weight is learnt unless it is given."""
+    _check_name(on, _ON)
 
     def declare(graph: Graph) -> Term:
         source, shared = _input(graph, on, dim, columns), Param() if weight is None else weight
@@ -232,6 +238,7 @@ def regression(on: str, dim: int = 1, *, weight: Any = None, columns: Columns = 
 def drifting_regression(on: str, dim: int = 1, *, noise: Any = None, columns: Columns = None) -> Parts:
     """`<on>_effect` = on @ `<on>_weight`, a random walk with a variance for each entry. With `noise=0` the weights are
     constant but uncertain."""
+    _check_name(on, _ON)
 
     def declare(graph: Graph) -> Term:
         source = _input(graph, on, dim, columns)
@@ -282,6 +289,11 @@ def _lags(name: str, what: str, given: Any) -> dict[int, Any]:
     _check_states(name, len(given) if is_list else given, f"Use a shorter `{what}`.")
     weights = enumerate(given if is_list else [None] * given, 1)
     return {lag: weight for lag, weight in weights if not (isinstance(weight, Real) and weight == 0)}
+
+
+def _check_name(name: Any, what: str) -> None:
+    if not isinstance(name, str) or not name:
+        raise GraphError(f"{what} must be a string that is not empty, not {name!r:.40}.")
 
 
 def _check_period(period: Any) -> None:

@@ -185,6 +185,7 @@ def test_bad_arguments_are_refused():
         (lambda: network.encode([[1, 2, 3], [1, np.nan, 3]]), "gap in row 1"),
         (lambda: network.encode({"y": y, "x": [0, 0]}), "Leave out 'x'"),
         (lambda: network.encode(np.ones((2, 4))), "'y'"),
+        (lambda: network.decode([np.nan]), "code must be an array of finite"),
         (lambda: network.decode(y), r"shape \(rows, 1\)"),
         (lambda: network.cost(y, generative=np.ones((2, 3, 1))), "'generative' has shape"),
         (lambda: network.cost(y, noise=[1, -1, 1]), "negative"),

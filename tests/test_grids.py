@@ -59,6 +59,17 @@ def test_a_walk_on_a_grid_agrees_with_hmmlearn(sparse):
     np.testing.assert_allclose(stepped, peer.fit(y).transmat_, atol=1e-9)
 
 
+@pytest.mark.parametrize(("shape", "wrap"), [((4, 5), False), ((4, 4), True), ((14,), False)])
+def test_a_fit_from_no_start_does_not_tangle_the_map(shape, wrap):
+    cells, graph = np.prod(shape), gm.Graph()
+    s = graph.discrete("s", cells, table=gm.grid_table(shape, wrap=wrap), initial=np.full(cells, 1 / cells))
+    graph.edge(s.lag(1), s)
+    graph.switch(s, graph.gaussian("y", 4, noise="spherical", observed=True), only=["bias"])
+    truth = graph.with_params({"y.bias": np.random.default_rng(0).normal(0, 2, (cells, 4)), "y.noise": 0.1})
+    y = gm.sample(truth, 1500)["y"]
+    assert gm.fit(graph, y, restarts=4, tol=1e-5).log_likelihood > gm.log_likelihood(truth, y)
+
+
 @pytest.mark.parametrize(
     ("shape", "options", "cause"),
     [
@@ -66,7 +77,8 @@ def test_a_walk_on_a_grid_agrees_with_hmmlearn(sparse):
         *(((3, 3), {"stay": stay}, "stay must be") for stay in [1.5, -0.1, np.nan, "yes", None]),
         *(((3, 3), {"wrap": wrap}, "wrap must be") for wrap in [[True], "xy", 1]),
         (1, {"stay": False}, "nowhere to move"),
-        ((200, 200), {}, "sparse=True"),
+        ((3, 3), {"diagonal": "no"}, "diagonal must be"),
+        ((200, 200), {"sparse": True}, "up to 14,142 cells"),
         ((10**9, 10**9), {"sparse": True}, "moves"),
         ((2,) * 14, {"diagonal": True}, "moves"),
     ],

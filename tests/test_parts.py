@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from oracle.compare import assert_close
+from scipy.signal import lfilter
 from statsmodels.tsa.statespace.initialization import Initialization
 
 import gmengine as gm
@@ -59,6 +60,24 @@ def test_a_fit_of_trend_and_seasons_to_quarterly_co2():
     assert_close(fit.log_likelihood, peer.llf + 5 * FLAT)
     assert_close(gm.infer(fit.graph, y)["seasonal"].mean[:, 0], peer.seasonal.smoothed)
     assert_close(gm.forecast(fit.graph, y, 8)["y"].mean[:, 0], peer.forecast(8))
+
+
+@pytest.mark.parametrize("third", ["arma", "drift", "cycle"])
+def test_one_start_gives_every_part_its_share(third):
+    """A fit that leaves a part with no variance ends far below the truth."""
+    random, t = np.random.default_rng(0), np.arange(200)
+    u, (e, steps, drive) = random.normal(size=200), random.normal(size=(3, 200))
+    learnt, true, own = {
+        "arma": (parts.arma(2), parts.arma([1.2, -0.6], noise=1), lfilter([1], [1, -1.2, 0.6], drive)),
+        "drift": (parts.drifting_regression("u"), parts.drifting_regression("u", noise=0.04), u * drive.cumsum() / 5),
+        "cycle": (parts.cycle(), parts.cycle(25, damping=0.95, noise=1), lfilter([1], [1, -0.92 - 0.24j], drive).real),
+    }[third]
+    data = {"y": 0.3 * steps.cumsum() + 10 * np.sin(t * np.pi / 6) + own + e / 2} | (
+        {"u": u} if third == "drift" else {}
+    )
+    truth = (parts.level(noise=0.09) + parts.seasonal(12, harmonics=2, noise=0) + true).graph(noise=0.25)
+    fit = gm.fit((parts.level() + parts.seasonal(12, harmonics=2) + learnt).graph(), data, restarts=1, tol=1e-6)
+    assert fit.log_likelihood > gm.log_likelihood(truth, data)
 
 
 def test_all_the_harmonics_span_the_same_patterns_as_the_seasons():
@@ -152,6 +171,9 @@ def test_parts_join_a_graph_and_leave_it_unchanged():
         (lambda: parts.arma(10**9), "past the limit of 400"),
         (lambda: parts.arma(0.5), r"order from 0, or a list"),
         (lambda: gm.infer(parts.arma([1.2], noise=1).graph(noise=0), [1.0]), "eigenvalue of size 1.2"),
+        (lambda: parts.regression(RATES), "name of an input, whose values go in the data"),
+        (lambda: parts.level(name=["a"]), "name must be a string"),
+        (lambda: gm.fit(parts.level(), [1.0]), r"Pass its `.graph\(\)`"),
         (lambda: parts.cycle(1), "at least 2"),
         (lambda: parts.cycle(10, damping=1.5), "damping must be"),
         (lambda: parts.cycle(damping=0.9), "only together with its damping"),

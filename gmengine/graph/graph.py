@@ -278,7 +278,8 @@ class _Params(dict[str, Array]):
 def structure_of(graph: Graph) -> Structure:
     """The graph, checked and resolved."""
     if not isinstance(graph, Graph):
-        hint = " Pass its `.graph`." if isinstance(getattr(graph, "graph", None), Graph) else ""
+        held = getattr(graph, "graph", None)
+        hint = " Pass its `.graph`." if isinstance(held, Graph) else " Pass its `.graph()`." * callable(held)
         raise GraphError(f"Expected a gm.Graph, not {type(graph).__name__}.{hint}")
     if graph._structure is None:
         graph._structure = resolve(graph._declarations)

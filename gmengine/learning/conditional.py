@@ -3,7 +3,7 @@
 Each term is one solver's likelihood, so the gradient is the difference of two sets of expected statistics.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -121,6 +121,8 @@ class Conditioning:
 
 def _names_in(given: Given, evidence: Evidence) -> tuple[str, ...]:
     """Without the inputs, which are always given."""
+    if isinstance(given, Mapping):
+        raise Error("`given` takes nodes or their names, as in given=['y']. Their values go in the data.")
     nodes = evidence.structure.nodes
     listed = [] if given is None else given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     names = [own.name if isinstance(own, Node) else own for own in listed]

@@ -46,7 +46,10 @@ class Autoencoder:
 
     def decode(self, code: Any) -> Array:
         """`(rows, columns)`"""
-        code = np.atleast_2d(numbers("code", code))
+        try:
+            code = np.atleast_2d(numbers("code", code))
+        except GraphError:
+            raise DataError(f"A code must be an array of finite numbers, not {code!r:.60}.") from None
         if code.shape[1:] != self.recognition_bias.shape:
             raise DataError(f"A code has shape (rows, {len(self.recognition)}), not {code.shape}.")
         return code @ self.generative.T + self.bias

@@ -10,8 +10,9 @@ import numpy as np
 from scipy.sparse import csr_array, diags_array, eye_array
 
 from gmengine.errors import GraphError, TooLargeError
+from gmengine.graph.params import MAX_PARAMETER_ENTRIES
 
-MOST_DENSE_CELLS = 20_000  # 3.2 GB
+MOST_CELLS = math.isqrt(MAX_PARAMETER_ENTRIES)  # a graph holds its table with the zeros
 MOST_MOVES = 20_000_000  # from all cells together
 
 
@@ -33,13 +34,15 @@ def grid_table(
     wraps = _wraps(wrap, len(sizes))
     if not isinstance(stay, Real | np.bool_) or not 0 <= float(stay) <= 1:
         raise GraphError(f"grid_table: stay must be True, False or a probability from 0 to 1, not {stay!r}.")
+    if not isinstance(diagonal, bool | np.bool_):
+        raise GraphError(f"grid_table: diagonal must be True or False, not {diagonal!r}.")
     cells = math.prod(sizes)
     if cells * (3 ** len(sizes) if diagonal else 2 * len(sizes) + 1) > MOST_MOVES:
         raise TooLargeError(f"grid_table: a grid of shape {sizes} has over {MOST_MOVES:,} moves. Use a smaller one.")
-    if cells > MOST_DENSE_CELLS and not sparse:
+    if cells > MOST_CELLS:
         raise TooLargeError(
-            f"grid_table: a dense table holds up to {MOST_DENSE_CELLS:,} cells, and this grid has {cells:,}. "
-            "Use a smaller grid, or sparse=True."
+            f"grid_table: a table holds up to {MOST_CELLS:,} cells, and this grid has {cells:,}. Use a smaller grid, "
+            "or one chain for each axis."
         )
     neighbours, same = _neighbours(sizes, wraps, diagonal), eye_array(cells, format="csr")
     if isinstance(stay, bool | np.bool_) and stay:
