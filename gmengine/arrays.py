@@ -14,6 +14,7 @@ Mask = NDArray[np.bool_]
 
 LOG_2PI = float(np.log(2 * np.pi))
 _DENSE_CODES = 1 << 20
+_MANY = 4096  # items
 
 
 @dataclass(frozen=True)
@@ -51,6 +52,8 @@ class Groups:
         return np.argsort(narrow, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(self.label))])
 
     def sums(self, weights: Array) -> Array:
+        if (firsts := _long_runs(self.label)) is not None:
+            return np.bincount(self.label[firsts], np.add.reduceat(weights, firsts, dtype=float), len(self))
         return np.bincount(self.label, weights, len(self)).astype(float, copy=False)
 
     def refine(self, other: "Groups") -> "Groups":
@@ -62,6 +65,11 @@ class Groups:
 
 def group_codes(codes: Ints) -> Groups:
     """Groups of equal non-negative integers, in increasing order."""
+    if (firsts := _long_runs(codes)) is not None:
+        runs = group_codes(codes[firsts])
+        if len(runs) == 1:
+            return Groups.one(len(codes))
+        return Groups(np.repeat(runs.label, np.diff(firsts, append=len(codes))), firsts[runs.example])
     largest = int(codes.max())
     if largest == codes.min():
         return Groups.one(len(codes))
@@ -85,12 +93,25 @@ def group_columns(columns: Sequence[Ints], items: int) -> Groups:
 def group_masks(mask: Mask) -> Groups:
     """Groups of equal rows of a boolean matrix."""
     rows, width = mask.shape
-    if width <= 52:  # the row, read as a binary number, is exact in a float
-        return group_codes((mask @ 2.0 ** np.arange(width)).astype(np.int64))
-    packed = np.ascontiguousarray(np.packbits(mask, axis=1))
-    keys = packed.view(np.dtype((np.void, packed.shape[1]))).reshape(rows)
-    _, example, label = np.unique(keys, return_index=True, return_inverse=True)
-    return Groups(label, example)
+    if width % 8:
+        mask = np.hstack([mask, np.zeros((rows, -width % 8), bool)])
+    packed = np.packbits(mask).reshape(rows, -1)
+    if packed.shape[1] <= 2:
+        return group_codes(packed.view(f"u{packed.shape[1]}")[:, 0].astype(np.int64))
+    words = np.hstack([packed, np.zeros((rows, -packed.shape[1] % 8), np.uint8)]).view(np.uint64)
+    order, label = np.lexsort(words.T), np.empty(rows, np.int64)
+    ranked = words[order]
+    is_new = np.append(True, (ranked[1:] != ranked[:-1]).any(1))
+    label[order] = np.cumsum(is_new) - 1
+    return Groups(label, order[is_new])
+
+
+def _long_runs(values: Ints) -> Ints | None:
+    """Where each run of equal values begins, if they are many and the runs few."""
+    if len(values) < _MANY:
+        return None
+    changes = values[1:] != values[:-1]
+    return np.append(0, np.flatnonzero(changes) + 1) if np.count_nonzero(changes) * 16 < len(values) else None
 
 
 def plain(array: NDArray[Any]) -> NDArray[Any]:

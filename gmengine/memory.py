@@ -11,7 +11,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.threads import MOVE, in_threads, spans_of_work
 
 KEPT_BYTES = 200_000_000
@@ -33,6 +33,10 @@ def empty(*shape: int) -> Array:
     return lease.reshape(shape)
 
 
+def integers(count: int) -> Ints:
+    return empty(count).view(np.int64)
+
+
 def zeros(*shape: int) -> Array:
     array = empty(*shape)
     clear(array.reshape(-1))
@@ -50,6 +54,14 @@ def copy(array: Array) -> Array:
     in_threads(
         lambda span: np.copyto(result[span], array[span]),
         spans_of_work(len(array), MOVE * array[0].size),
+    )
+    return result
+
+
+def take(array: Array, rows: Ints) -> Array:
+    result = empty(len(rows), *array.shape[1:])
+    in_threads(
+        lambda span: array.take(rows[span], 0, result[span], "clip"), spans_of_work(len(rows), MOVE * array[0].size)
     )
     return result
 

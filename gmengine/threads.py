@@ -48,9 +48,9 @@ def get_threads() -> int:
 def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
     """`work` on each item, in order. The first item to fail raises. A nested call adds no threads."""
     items = list(items)
-    count = 1 if len(items) < 2 or getattr(_inside, "busy", False) else min(get_threads(), len(items))
-    if count == 1:
+    if len(items) < 2 or getattr(_inside, "busy", False):
         return [work(item) for item in items]
+    count = min(get_threads(), len(items))
     results: list[Any] = [None] * len(items)
     failures: dict[int, BaseException] = {}
     waiting = iter(range(len(items)))

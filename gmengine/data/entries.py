@@ -14,6 +14,8 @@ from gmengine.arrays import Array, Ints, consecutive
 from gmengine.data.evidence import Column, Evidence
 from gmengine.errors import DataError, listing
 from gmengine.graph.nodes import Node
+from gmengine.kernels.scan import all_small, blank_gaps
+from gmengine.threads import MOVE, in_threads, spans_of_work
 
 Locate = Callable[[int, int], str]  # (row, entry) -> the words for that place
 
@@ -58,12 +60,13 @@ def is_missing(value: Any) -> bool:
     return isinstance(value, float | np.floating) and bool(np.isnan(value))
 
 
-def to_column(node: Node, entries: NDArray[Any], locate: Locate) -> Column:
-    """`entries` is `(rows, node.width)`."""
+def to_column(node: Node, entries: NDArray[Any], locate: Locate, copy: bool = False) -> Column:
+    """`entries` is `(rows, node.width)`. With `copy`, the column shares no memory with them."""
     if node.discrete:
         states = _states(node, entries[:, 0], locate)
         return Column.of(np.maximum(states, 0), states < 0)
-    column = _finite(node, _numbers(node, entries, locate), locate)
+    numbers = _numbers(node, entries, locate)
+    column = _finite(node, numbers, locate, copy and np.may_share_memory(numbers, entries))
     if node.kind == "input" and column.gaps is not None:
         place = locate(*np.argwhere(column.gaps)[0])
         raise DataError(f"The input {node.name!r} is missing in {place}. Fill it in, or declare it as a Gaussian node.")
@@ -114,25 +117,19 @@ def _numbers(node: Node, entries: NDArray[Any], locate: Locate) -> Array:
     return numbers
 
 
-def _is_small(numbers: Array) -> bool:
-    """One fast pass that settles the usual case."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        return bool(np.vdot(numbers, numbers) < LARGEST_VALUE**2)
-
-
-def _finite(node: Node, numbers: Array, locate: Locate) -> Column:
-    if _is_small(numbers):
-        return Column(numbers, None)
-    gaps = np.isnan(numbers)
-    values = memory.copy(numbers)
-    np.copyto(values, 0.0, where=gaps)
-    if not _is_small(values) and np.abs(values).max() > LARGEST_VALUE:
-        row, entry = np.argwhere(np.abs(values) > LARGEST_VALUE)[0]
+def _finite(node: Node, numbers: Array, locate: Locate, copy: bool) -> Column:
+    given, spans = numbers.reshape(-1), spans_of_work(numbers.size, MOVE)
+    values = memory.empty(len(given) * copy)
+    if all(in_threads(lambda own: all_small(given[own], LARGEST_VALUE, values[own]), spans)):
+        return Column(values.reshape(numbers.shape) if copy else numbers, None)
+    values, gaps = values if copy else memory.empty(len(given)), np.empty(len(given), bool)
+    if not all(in_threads(lambda own: blank_gaps(given[own], LARGEST_VALUE, values[own], gaps[own]), spans)):
+        row, entry = np.argwhere(np.abs(numbers) > LARGEST_VALUE)[0]
         raise DataError(
-            f"Node {node.name!r} has {values[row, entry]:g} in {locate(row, entry)}. Values must be finite and "
+            f"Node {node.name!r} has {numbers[row, entry]:g} in {locate(row, entry)}. Values must be finite and "
             f"below {LARGEST_VALUE:g} in size; write NaN for a missing one."
         )
-    return Column.of(values, gaps)
+    return Column.of(values.reshape(numbers.shape), gaps.reshape(numbers.shape))
 
 
 def _by_spelling(labels: list[Hashable]) -> dict[tuple[bool, float], int]:

@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from gmengine import memory
 from gmengine.arrays import Ints
 from gmengine.data.entries import Locate, is_missing, require_dense, to_column
 from gmengine.data.evidence import Column, Evidence, describe_row
@@ -74,9 +73,7 @@ def columns_in(
             raise DataError(f"The input {name!r} has no values. Give them for every row, under that name.")
         if any(name in table.entries for table in tables):
             entries = join([_entries(table, node) for table in tables])
-            column = to_column(node, entries if order is None else entries[order], partial(locate, node))
-            if copy and np.may_share_memory(column.values, entries):
-                column = Column(memory.copy(column.values), column.gaps)
+            column = to_column(node, entries if order is None else entries[order], partial(locate, node), copy)
             if node.per_sequence:
                 column = _carry_forward(node, column, starts, partial(locate, node))
             if column.gaps is None or not column.gaps.all():

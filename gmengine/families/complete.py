@@ -5,6 +5,7 @@ that only add to the mean share that pass, however many configurations they have
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -123,15 +124,26 @@ def _add_moments(
     regressors: Array, child: Array, coefficients: Array, weights: Array, columns: Ints, uu: Array, eu: Array, ee: Array
 ) -> None:
     """`regressors` are the given columns of z."""
-    own, weights, diagonal = coefficients.take(columns, 2), plain(weights), ee.shape[2] == 1
-    sets, p, q = own.shape
-    shape = sets, q + p, q + (1 if diagonal else p)
+    own, weights = coefficients.take(columns, 2), plain(weights)
 
-    def summed(rows: slice) -> Array:
-        weighted_moments(regressors[rows], child[rows], own, weights[rows], diagonal, products := np.zeros(shape))
+    def add(rows: slice, products: Array) -> None:
+        weighted_moments(regressors[rows], child[rows], own, weights[rows], products)
+
+    add_products(add, len(child), columns, uu, eu, ee)
+
+
+def add_products(
+    add: Callable[[slice, Array], None], rows: int, columns: Ints, uu: Array, eu: Array, ee: Array
+) -> None:
+    """`add` sums some rows' products, as `weighted_moments` does. A diagonal `ee` is one column."""
+    (sets, p, noise_columns), q = ee.shape, len(columns)
+    shape = sets, q + p, q + noise_columns
+
+    def summed(own: slice) -> Array:
+        add(own, products := np.zeros(shape))
         return products
 
-    products = np.sum(in_threads(summed, spans_of_work(len(child), math.prod(shape), least=_LEAST_ROWS)), axis=0)
+    products = np.sum(in_threads(summed, spans_of_work(rows, math.prod(shape), least=_LEAST_ROWS)), axis=0)
     uu[:, columns[:, None], columns] += mirrored(products[:, :q, :q])
     eu[:, :, columns] += products[:, q:, :q]
-    ee += mirrored(products[:, q:, q:]) if not diagonal else products[:, q:, q:]
+    ee += mirrored(products[:, q:, q:]) if noise_columns > 1 else products[:, q:, q:]

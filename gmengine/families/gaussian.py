@@ -9,18 +9,22 @@ import numpy as np
 from gmengine import memory
 from gmengine.arrays import LOG_2PI, Array, Groups, Ints, Mask, diagonals, group_codes, plain, symmetric, transposed
 from gmengine.families.cases import Cases
+from gmengine.families.complete import add_products
 from gmengine.families.regression import Marginal, Moments, Regression, Variants
 from gmengine.graph.nodes import Ref
 from gmengine.kernels.batched import apply, sum_by
 from gmengine.kernels.independent import scaled_errors
+from gmengine.kernels.residuals import expected_moments
 from gmengine.kernels.whiten import whiten
 from gmengine.potentials.gaussian import Belief, Potential, flat_image
 from gmengine.potentials.projection import reduce_rows
+from gmengine.threads import MOVE, in_threads, spans_of_work
 
 Detail = Literal["mean", "variance", "cov"]
 
 _TALL = 16  # rows; with fewer, projecting them first gains nothing
 _FEW_ROWS = 16  # for each variant; with no more, a loop over variants costs more than an array of all the products
+_MANY_ROWS = 1024  # for each variant; with fewer, the arrays of all cases stay in cache
 
 
 @dataclass(frozen=True)
@@ -73,6 +77,7 @@ class GaussianCases:
         # The entries that have an equation, in each pattern.
         self.present = self.observed(self.patterns) | self.is_hidden
         self.present[self.flat] = False
+        self.complete = bool(self.present.all())
 
     def observed(self, groups: Groups) -> Mask:
         return ~self.column.mask()[self.cases.rows_of(groups.example)]
@@ -90,7 +95,13 @@ class GaussianCases:
 
     @cached_property
     def present_by_case(self) -> Mask | None:
-        return None if self.present.all() else self.present[self.patterns.label]
+        return None if self.complete else self.present[self.patterns.label]
+
+    @cached_property
+    def members(self) -> list[tuple[Ints, int]]:
+        """The cases of each variant that has any, and its number."""
+        order, bounds = self.by_variant.sorted()
+        return list(zip(np.split(order, bounds[1:-1]), self.variant[self.by_variant.example], strict=True))
 
     def evidence(self) -> Potential:
         """Exact rows that hold a hidden node at the values that it is seen to have."""
@@ -154,8 +165,11 @@ class GaussianFactor:
         def targets(cases: Ints, bases: Array | None) -> tuple[Array, Array]:
             errors, squares = memory.empty(len(cases), rows if bases is None else size), np.empty(len(cases))
             bases = np.zeros((0, 0, 0)) if bases is None else np.ascontiguousarray(bases)
-            data = layout.known, layout.data, layout.variant
-            scaled_errors(cases, *data, columns, patterns.label, present, bases, errors, squares)
+            data = layout.known, layout.data, layout.variant, columns, patterns.label, present, bases
+            in_threads(
+                lambda own: scaled_errors(cases[own], *data, errors[own], squares[own]),
+                spans_of_work(len(cases), rows * (2 * MOVE + bases.shape[2])),
+            )
             return errors, squares
 
         if size and rows > max(_TALL, 2 * size) and not keep_zeros and not exact.any():
@@ -238,13 +252,41 @@ class GaussianFactor:
         layout, regression = self.layout, self.layout.regression
         if regression.family.node.applies_g:
             return None
-        regressors = np.empty((len(weights), regression.width))
-        regressors[:, layout.known_columns] = layout.known
-        regressors[:, layout.hidden_columns] = mean[:, : len(layout.hidden_columns)]
-        residuals = self._residuals(mean)[1]
-        moments = mean_moments(regression, layout.variant, layout.by_variant, regressors, residuals, weights)
-        if layout.scope or layout.present_by_case is not None:
+        gaps_stand_alone = regression.diagonal or layout.is_hidden or layout.complete
+        if gaps_stand_alone and len(weights) >= _MANY_ROWS * len(layout.by_variant):
+            moments = self._streamed_moments(plain(mean), weights)
+        else:
+            regressors, residuals = self._regressors(mean, slice(None)), self._residuals(mean)[1]
+            moments = mean_moments(regression, layout.variant, layout.by_variant, regressors, residuals, weights)
+        if layout.scope or not layout.complete:
             self._add_covariances(moments, covs, weights)
+        return moments
+
+    def _regressors(self, mean: Array, cases: slice) -> Array:
+        layout = self.layout
+        regressors = np.empty((len(mean[cases]), layout.regression.width))
+        regressors[:, layout.known_columns] = layout.known[cases]
+        regressors[:, layout.hidden_columns] = mean[cases, : len(layout.hidden_columns)]
+        return regressors
+
+    def _streamed_moments(self, mean: Array, weights: Array) -> Moments:
+        """`mean_moments` a block at a time, about the centre of a sample of the cases."""
+        layout, regression, sample = self.layout, self.layout.regression, slice(None, None, len(weights) // 256)
+        centre = weights[sample] @ self._regressors(mean, sample) / (weights[sample].sum() or 1.0)
+        centre[0] = 0.0
+        order, weights = np.concatenate([layout.known_columns, layout.hidden_columns]), plain(weights)
+        child, moments = mean if layout.is_hidden else layout.data, Moments.zeros(regression, centre)
+        present = layout.present[: 0 if layout.complete else None]
+        tables = layout.known, mean, child, weights, layout.patterns.label, present, centre[order]
+        for cases, number in layout.members:
+            coefficients = self.variants.coefficients[number].copy()
+            coefficients[:, 0] += coefficients @ centre
+            own = coefficients[None].take(order, 2)
+            sums = moments.uu[number], moments.eu[number], moments.ee[number].reshape(len(coefficients), -1)
+            add_products(
+                lambda part, products, cases=cases, own=own: expected_moments(cases[part], *tables, own, products),
+                len(cases), order, *(array[None] for array in sums),
+            )  # fmt: skip
         return moments
 
     def _add_covariances(self, moments: Moments, covs: Array, weights: Array) -> None:
@@ -256,7 +298,7 @@ class GaussianFactor:
 
         cov = total(covs)
         moments.uu[:, hidden[:, None], hidden] += cov[:, :parents, :parents]
-        if layout.present_by_case is None or layout.is_hidden:
+        if layout.complete or layout.is_hidden:
             cross = self.effect @ cov
             scatter = (cross * self.effect).sum(2) if layout.regression.diagonal else cross @ transposed(self.effect)
         elif not layout.regression.diagonal:

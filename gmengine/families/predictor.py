@@ -76,9 +76,10 @@ class Predictor:
     def variant_of(self, cases: Cases) -> Ints:
         variant, opening = cases.configuration(self.family.selectors), cases.evidence.opening(self.family)
         if opening is not None:
-            first = self.equations[-1]
-            other = self.flat_variant or first.variants.start + cases.configuration(first.switches)
-            variant = np.where(cases.spread(opening), other, variant)
+            first, own = self.equations[-1], np.flatnonzero(cases.spread(opening))
+            variant[own] = self.flat_variant or first.variants.start + (
+                cases.configuration(first.switches)[own] if first.switches else 0
+            )
         return variant
 
     def regressors(self, cases: Cases, parents: tuple[Ref, ...]) -> Array:

@@ -174,9 +174,7 @@ def _any_singular(noise: Array) -> bool:
 
 def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | None]:
     """The moments in each row of the mixture over configurations. `weights` is `(configurations, rows)`."""
-    spread = marginal.spread
-    if spread is not None:
-        spread = spread.take(marginal.label, 0, memory.empty(len(marginal.label), *spread.shape[1:]), "clip")
+    spread = None if marginal.spread is None else memory.take(np.ascontiguousarray(marginal.spread), marginal.label)
     if len(weights) == 1:
         return marginal.mean, spread
     means = marginal.mean.reshape(*weights.shape, -1)

@@ -4,7 +4,8 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, plain, transposed
 from gmengine.kernels.jit import kernel
-from gmengine.kernels.simd import add_scaled, combine
+from gmengine.kernels.lanes import get, put
+from gmengine.kernels.simd import add_scaled, combine, fill
 
 
 def apply(matrices: Array, which: Ints, vectors: Array) -> Array:
@@ -40,8 +41,12 @@ def _sum_by(which: Ints, weights: Array, items: Array, sums: Array) -> None:
 
 @kernel
 def place(matrices: Array, which: Ints, first_row: int, columns: Ints, result: Array) -> None:
-    """result[n, first_row:, columns] = matrices[which[n]]"""
+    """result[n, first_row:, columns] = matrices[which[n]], with zeros in those rows' other columns."""
+    (_, rows, count), (_, height, width) = matrices.shape, result.shape
     for n in range(len(result)):
-        for i in range(matrices.shape[1]):
-            for j in range(len(columns)):
-                result[n, first_row + i, columns[j]] = matrices[which[n], i, j]
+        source, target = which[n] * rows * count, (n * height + first_row) * width
+        fill(result, target, 0.0, rows * width)
+        for j in range(count):
+            at = target + columns[j]
+            for i in range(rows):
+                put(result, at + i * width, get(matrices, source + i * count + j))

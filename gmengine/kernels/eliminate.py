@@ -14,7 +14,6 @@ from gmengine.kernels.lanes import get, put, store
 from gmengine.kernels.simd import NARROW, add_scaled, combine, copy, dot, fill, load, padded, repeat
 
 _CHUNK = 128  # cases that ride along with one factorisation
-_MOST_MAPPED = 64  # rows; a map of more costs more to apply than the rotations do
 _NEGLIGIBLE = 1e-13  # in an exact row, a term this small beside the largest is rounding error
 
 _NOISY, _EXACT, _USED = 0, 1, 2
@@ -26,7 +25,7 @@ def eliminate(
     exact: Mask,  # (patterns, rows)
     targets: Array,  # (cases, varying)  the right-hand sides of the first rows
     constants: Array,  # (patterns, rows - varying)  those of the others
-    cases: Ints,  # the cases, ordered by pattern
+    cases: Ints,  # the cases, ordered by pattern; for maps, one of each
     bounds: Ints,  # (patterns + 1,)
     scales: Array,  # (frontal + separator,)  rough sizes of the variables, so that units do not choose pivots
     keep_zeros: bool,  # round cancellations to zero, as flat priors need
@@ -34,11 +33,12 @@ def eliminate(
     noise: Array,  # out (patterns, frontal, frontal)  lower triangular once its rows are put in `order`
     flat: Mask,  # out (patterns, frontal)  the noise columns that have a flat prior
     order: Ints,  # out (patterns, frontal)
-    offset: Array,  # out (cases, frontal)
     rest: Array,  # out (patterns, separator, separator)
     rest_exact: Mask,  # out (patterns, separator)
+    offset: Array,  # out (cases, frontal)
     rest_targets: Array,  # out (cases, separator)
     log_scale: Array,  # (cases,)  added to
+    maps: Array,  # out (patterns, varying + 2, size + rows + 2) zeroed, for `apply_maps` to do the cases; or empty
 ) -> int:
     """Split a potential into `frontal = gain @ separator + offset + noise @ ε` and a potential on the separator.
 
@@ -49,16 +49,14 @@ def eliminate(
     varying = targets.shape[1]
     storage = np.zeros(rows * padded(size + _CHUNK + 1))
     # For each right-hand side: the offset, the separator's targets, then the misfit of each row that is left over.
-    results, mapped = np.zeros((_CHUNK + 1, size + rows)), np.zeros(size + rows)
+    by_map, of_cases = len(maps) > 0, np.zeros((_CHUNK, size + rows))
     kinds, pivot_row, columns = np.empty(rows, np.int64), np.empty(size, np.int64), np.empty(size, np.int64)
     largest = np.empty(rows)
     for p in range(patterns):
-        # Many cases share a linear map, found from unit targets. A few ride along with the factorisation.
-        by_map = varying <= _MOST_MAPPED and bounds[p + 1] - bounds[p] > 2 * varying + 2
-        chunk = bounds[p + 1] - bounds[p] if by_map else _CHUNK
-        for first in range(bounds[p], bounds[p + 1], chunk):
-            last = min(first + chunk, bounds[p + 1])
-            count = varying + 1 if by_map else last - first
+        # A map is found from unit targets. Otherwise the cases ride along with the factorisation.
+        results = maps[p] if by_map else of_cases
+        for first in range(bounds[p], bounds[p + 1], _CHUNK):
+            count = varying + 1 if by_map else min(_CHUNK, bounds[p + 1] - first)
             width = padded(size + count)
             work = storage[: rows * width].reshape(rows, width)
             for i in range(rows):
@@ -106,17 +104,43 @@ def eliminate(
                         results[n, outputs] = work[i, size + n]
                     outputs += 1
 
-            for n in range(last - first):
-                case = cases[first + n]
-                if by_map:
-                    combine(mapped, 0, outputs, targets, case * varying, varying, results, 0, size + rows)
-                    add_scaled(mapped, 0, 1.0, results, varying * (size + rows), outputs)
-                else:
-                    copy(mapped, 0, results, n * (size + rows), outputs)
-                copy(offset, case * frontal, mapped, 0, frontal)
-                copy(rest_targets, case * separator, mapped, frontal, separator)
-                log_scale[case] += constant - dot(mapped, size, mapped, size, outputs - size) / 2
+            if by_map:
+                results[count, 0], results[count, 1] = constant, outputs
+            for n in range(0 if by_map else count):
+                _hand_out(
+                    results, n * (size + rows), outputs, constant, cases[first + n], offset, rest_targets, log_scale
+                )
     return -1
+
+
+@kernel
+def apply_maps(
+    maps: Array, pattern: Ints, targets: Array, offset: Array, rest_targets: Array, log_scale: Array
+) -> None:
+    """A map has a row for each target, one for the constants, and one for its log scale and its number of outputs."""
+    varying, width = targets.shape[1], maps.shape[2]
+    mapped = np.zeros(width)
+    for case in range(len(pattern)):
+        at = get(pattern, case) * (varying + 2) * width
+        last = at + (varying + 1) * width
+        outputs = int(get(maps, last + 1))
+        combine(mapped, 0, outputs, targets, case * varying, varying, maps, at, width)
+        add_scaled(mapped, 0, 1.0, maps, last - width, outputs)
+        _hand_out(mapped, 0, outputs, get(maps, last), case, offset, rest_targets, log_scale)
+
+
+@helper
+def _hand_out(
+    results: Array, at: int, outputs: int, constant: float, case: int, offset: Array, rest: Array, log_scale: Array
+) -> None:
+    frontal, size = offset.shape[1], offset.shape[1] + rest.shape[1]
+    copy(offset, case * frontal, results, at, frontal)
+    copy(rest, case * rest.shape[1], results, at + frontal, rest.shape[1])
+    put(
+        log_scale,
+        case,
+        get(log_scale, case) + constant - dot(results, at + size, results, at + size, outputs - size) / 2,
+    )
 
 
 @helper

@@ -151,6 +151,9 @@ pointer = _primitive(
     lambda array, _: types.CPointer(array.dtype)(array, types.int64), lambda b, data, at: b.gep(data, [at])
 )
 
+# An array is freed after its last use, and its pointers do not count. This is a use.
+release = _primitive(lambda array: types.none(array), lambda _, data: None)
+
 prefetch = _primitive(lambda array, _: types.none(array, types.int64), _prefetch)  # any offset is safe
 
 # A kernel for any width takes a tuple of that length. From it come zeros, and lanes `like` those.

@@ -5,10 +5,10 @@ Rows are taken a block at a time and transposed, so that the lanes run across ro
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, Mask
 from gmengine.kernels.jit import helper, kernel
 from gmengine.kernels.lanes import get, loader, pointer, put, repeater, store, totals
-from gmengine.kernels.simd import Floats, aligned, dot, gather, scatter
+from gmengine.kernels.simd import Floats, aligned, copy, dot, gather, scatter
 
 _ROWS, _BLOCK = 32, 128  # in the lanes at once, and in a block whose products are summed together
 _MOST_HELD = 1024  # columns of the results that are worth holding in lanes
@@ -68,10 +68,10 @@ def weighted_moments(
     child: Array,  # (rows, p)
     coefficients: Array,  # (sets, p, q)
     weights: Array,  # (rows, sets)
-    diagonal: bool,
     products: Array,  # added to (sets, q + p, q + p)  the lower triangle of Σ w u u', for u = (z, e)
 ) -> None:
-    """If `diagonal`, `products` has the q columns of z, and then one for Σ w e²."""
+    """If `products` has only q + 1 columns, the last is for Σ w e²."""
+    diagonal = products.shape[2] == regressors.shape[1] + 1
     q, p, sets, size = regressors.shape[1], child.shape[1], len(coefficients), products.shape[1]
     data, weight, own = aligned(size * _BLOCK), aligned(sets * _BLOCK), np.empty(_ROWS, np.int64)
     u, weighted, tile = aligned(size * _BLOCK), aligned(2 * _BLOCK), np.empty(8)
@@ -102,6 +102,38 @@ def weighted_moments(
                         at = (c * size + i - row) * products.shape[2] + j
                         for column in range(min(4, end - j)):
                             put(products, at + column, get(products, at + column) + get(tile, 4 * row + column))
+
+
+@kernel
+def expected_moments(
+    cases: Ints,
+    known: Array,  # (all cases, some)  the first regressors
+    mean: Array,  # (all cases, any)  begins with the others
+    child: Array,  # (all cases, any)  ends with y
+    weights: Array,  # (all cases,)
+    pattern: Ints,  # (all cases,)
+    present: Mask,  # (patterns, p), or empty: an entry that is absent has no residual
+    centre: Array,  # (q,)  taken from the regressors
+    coefficients: Array,  # (1, p, q)
+    products: Array,
+) -> None:
+    """`weighted_moments` of some cases, put together a block at a time."""
+    (_, p, q), some, most = coefficients.shape, known.shape[1], 4 * _BLOCK
+    z, y, w = np.empty((most, q)), np.empty((most, p)), np.empty((most, 1))
+    for first in range(0, len(cases), most):
+        count = min(most, len(cases) - first)
+        for n in range(count):
+            case = get(cases, first + n)
+            for j in range(some):
+                put(z, n * q + j, get(known, case * some + j) - get(centre, j))
+            for j in range(q - some):
+                put(z, n * q + some + j, get(mean, case * mean.shape[1] + j) - get(centre, some + j))
+            copy(y, n * p, child, (case + 1) * child.shape[1] - p, p)
+            put(w, n, get(weights, case))
+            for i in range(p if len(present) else 0):
+                if not present[pattern[case], i]:
+                    put(y, n * p + i, dot(z, n * q, coefficients, i * q, q))
+        weighted_moments(z[:count], y[:count], coefficients, w[:count], products)
 
 
 @helper

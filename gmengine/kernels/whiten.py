@@ -6,6 +6,7 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask
 from gmengine.kernels.jit import kernel
+from gmengine.kernels.lanes import get, put
 from gmengine.kernels.simd import add_scaled
 
 SINGULAR = 1e-13  # an entry is determined by the others where they leave this share of its variance
@@ -54,36 +55,36 @@ def whiten(covariances: Array, present: Mask, whitener: Array, exact: Mask, log_
 
 
 @kernel
-def solve_normal_equations(
-    grams: Array, smallest_pivot: float, sound: Mask, which: Ints, projections: Array, solutions: Array
-) -> None:
-    """Factor each Gram matrix in place as U'U, and solve by it for the cases that pick it.
-
-    `projections` b become U⁻ᵀ b, and `solutions` get U⁻¹ U⁻ᵀ b. A matrix with a small pivot is marked not `sound`.
-    """
+def factor_grams(grams: Array, smallest_pivot: float, sound: Mask) -> None:
+    """Factor each Gram matrix in place as U'U. One with a small pivot is marked not `sound`."""
     size = grams.shape[1]
     for g in range(len(grams)):
-        upper = grams[g]
         sound[g] = True
         for i in range(size):
-            if not upper[i, i] > smallest_pivot:
+            row = (g * size + i) * size
+            if not get(grams, row + i) > smallest_pivot:
                 sound[g] = False
                 break
-            scale = 1 / math.sqrt(upper[i, i])
+            scale = 1 / math.sqrt(get(grams, row + i))
             for j in range(size):
-                upper[i, j] = upper[i, j] * scale if j >= i else 0.0
+                put(grams, row + j, get(grams, row + j) * scale if j >= i else 0.0)
             for j in range(i + 1, size):
-                add_scaled(upper, j * size, -upper[i, j], upper, i * size, size)
+                add_scaled(grams, row + (j - i) * size, -get(grams, row + j), grams, row, size)
+
+
+@kernel
+def solve_normal_equations(uppers: Array, sound: Mask, which: Ints, projections: Array, solutions: Array) -> None:
+    """For the cases that pick a sound U: `projections` b become U⁻ᵀ b, and `solutions` get U⁻¹ U⁻ᵀ b."""
+    size = uppers.shape[1]
     for n in range(len(projections)):
         g = which[n]
-        if sound[g]:
-            for i in range(size):
-                value = projections[n, i]
-                for j in range(i):
-                    value -= grams[g, j, i] * projections[n, j]
-                projections[n, i] = value / grams[g, i, i]
-            for i in range(size - 1, -1, -1):
-                value = projections[n, i]
-                for j in range(i + 1, size):
-                    value -= grams[g, i, j] * solutions[n, j]
-                solutions[n, i] = value / grams[g, i, i]
+        for i in range(size if sound[g] else 0):
+            value = projections[n, i]
+            for j in range(i):
+                value -= uppers[g, j, i] * projections[n, j]
+            projections[n, i] = value * (1 / uppers[g, i, i])
+        for i in range(size - 1 if sound[g] else -1, -1, -1):
+            value = projections[n, i]
+            for j in range(i + 1, size):
+                value -= uppers[g, i, j] * solutions[n, j]
+            solutions[n, i] = value * (1 / uppers[g, i, i])

@@ -9,6 +9,11 @@ from gmengine import memory
 from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, plain, symmetric, transposed
 from gmengine.kernels import eliminate as elimination
 from gmengine.kernels.batched import apply, place
+from gmengine.kernels.eliminate_lanes import eliminate_in_lanes
+from gmengine.threads import MOVE, in_threads, spans_of_work
+
+_LEAST_PATTERNS = 1000  # for lanes to be worth compiling
+_MOST_ROWS = 64  # with more, lanes overflow the cache, and a map costs more to apply than the rotations do
 
 
 class NoDensity(Exception):
@@ -70,11 +75,11 @@ def multiply(potentials: Sequence[tuple[Potential, Ints]], size: int, cases: int
         patterns = patterns.refine(potential.patterns)
     potentials = sorted(potentials, key=lambda item: item[0].constants is not None)  # each is wholly one or the other
     spans = consecutive([0, *(potential.exact.shape[1] for potential, _ in potentials)])
-    matrix, exact = memory.zeros(len(patterns), spans[-1].stop, size), np.empty((len(patterns), spans[-1].stop), bool)
+    matrix, exact = memory.empty(len(patterns), spans[-1].stop, size), np.empty((len(patterns), spans[-1].stop), bool)
     targets, constants = [], [np.zeros((len(patterns), 0))]
     for (potential, columns), rows in zip(potentials, spans[1:], strict=True):
         own = potential.patterns.label[patterns.example]
-        place(plain(potential.matrix), own, rows.start, columns, matrix)
+        _place(plain(potential.matrix), own, rows.start, columns, matrix)
         exact[:, rows] = potential.exact[own]
         if potential.constants is None:
             targets.append(potential.targets)
@@ -82,6 +87,11 @@ def multiply(potentials: Sequence[tuple[Potential, Ints]], size: int, cases: int
             constants.append(potential.constants[own])
     varying = targets[0] if len(targets) == 1 else np.hstack([np.zeros((cases, 0)), *targets])
     return Potential(matrix, exact, varying, patterns, np.hstack(constants))
+
+
+def _place(matrices: Array, which: Ints, first_row: int, columns: Ints, result: Array) -> None:
+    spans = spans_of_work(len(which), MOVE * matrices.shape[1] * result.shape[2])
+    in_threads(lambda own: place(matrices, which[own], first_row, columns, result[own]), spans)
 
 
 def eliminate(
@@ -106,15 +116,55 @@ def eliminate(
     )
     constants = np.zeros((count, 0)) if potential.constants is None else potential.constants
     matrix, exact, targets = map(plain, (potential.matrix, potential.exact, potential.targets))
-    scales = np.ones(size) if scales is None else scales
-    failed = elimination.eliminate(
-        matrix, exact, targets, constants, *patterns.sorted(), scales, keep_zeros,
-        given.gain, given.noise, given.flat, given.order, given.offset,
-        rest.matrix, rest.exact, rest.targets, log_scale,
-    )  # fmt: skip
-    if failed >= 0:
-        raise NoDensity(failed)
+    own = Potential(matrix, exact, targets, patterns, constants)
+    in_lanes = count >= _LEAST_PATTERNS and cases <= 4 * count and frontal <= exact.shape[1] <= _MOST_ROWS
+    if keep_zeros or not in_lanes or exact.any() or not _eliminate_in_lanes(own, given, rest, log_scale):
+        _eliminate_in_turn(own, given, rest, log_scale, np.ones(size) if scales is None else scales, keep_zeros)
     return given, rest
+
+
+def _eliminate_in_turn(
+    potential: Potential, given: Conditional, rest: Potential, log_scale: Array, scales: Array, keep_zeros: bool
+) -> None:
+    (count, rows, size), (cases, varying) = potential.matrix.shape, potential.targets.shape
+    patterns = potential.patterns
+    by_map = varying <= _MOST_ROWS and cases > (2 * varying + 2) * count
+    order, bounds = (patterns.example, np.arange(count + 1)) if by_map else patterns.sorted()
+    maps = np.zeros((count * by_map, varying + 2, size + rows + 2))
+    by_case = given.offset, rest.targets, log_scale
+
+    def factorise(own: slice) -> int:
+        assert potential.constants is not None
+        return elimination.eliminate(
+            potential.matrix[own], potential.exact[own], potential.targets, potential.constants[own],
+            order, bounds[own.start : own.stop + 1], scales, keep_zeros,
+            given.gain[own], given.noise[own], given.flat[own], given.order[own], rest.matrix[own], rest.exact[own],
+            *by_case, maps[own],
+        )  # fmt: skip
+
+    def apply_maps(own: slice) -> None:
+        elimination.apply_maps(maps, patterns.label[own], potential.targets[own], *(array[own] for array in by_case))
+
+    for pattern in in_threads(factorise, spans_of_work(count, 4 * rows * size * size)):
+        if pattern >= 0:
+            raise NoDensity(int(np.argmax(patterns.label == patterns.label[pattern])))
+    if by_map:
+        in_threads(apply_maps, spans_of_work(cases, (varying + MOVE) * rows))
+
+
+def _eliminate_in_lanes(potential: Potential, given: Conditional, rest: Potential, log_scale: Array) -> bool:
+    (_, rows, size), terms = potential.matrix.shape, np.empty(len(log_scale))
+    inputs = potential.patterns.label, potential.matrix, potential.targets, potential.constants
+    outputs = given.gain, given.noise, given.offset, rest.matrix, rest.targets, terms
+
+    def part(own: slice) -> bool:
+        return eliminate_in_lanes(np.arange(own.start, own.stop), *inputs, *outputs)
+
+    if not all(in_threads(part, spans_of_work(len(terms), 2 * rows * size * size))):
+        return False
+    given.flat[:], given.order[:], rest.exact[:] = False, np.arange(given.order.shape[1])[::-1], False
+    log_scale += terms
+    return True
 
 
 def extend(separator: Belief, conditional: Conditional) -> Belief:

@@ -7,10 +7,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gmengine import memory
 from gmengine.arrays import Array, Groups, Ints, Mask, group_codes
 from gmengine.kernels.batched import apply
-from gmengine.kernels.whiten import solve_normal_equations
+from gmengine.kernels.whiten import factor_grams, solve_normal_equations
 from gmengine.potentials.gaussian import Potential, eliminate
+from gmengine.threads import in_threads, spans_of_work
 
 # For some cases: their targets (zero in absent rows), or the products of those with the given basis of their
 # variant; and their sums of squared targets.
@@ -32,15 +34,7 @@ def reduce_rows(
     if present.all():
         square, sound, solutions = triangles[variant], np.ones(len(patterns), bool), reduced
     else:
-        square, sound, solutions = np.empty((len(patterns), size, size)), np.empty(len(patterns), bool), reduced.copy()
-        by_variant = group_codes(variant)
-        members = list(zip(by_variant.members(), variant[by_variant.example], strict=True))
-        for own, number in members:
-            products = (bases[number, :, :, None] * bases[number, :, None, :]).reshape(rows, -1)
-            square[own] = (present[own] @ products).reshape(-1, size, size)
-        solve_normal_equations(square, _SMALLEST_SHARE, sound, label, reduced, solutions)
-        for own, number in members:
-            square[own] = (square[own].reshape(-1, size) @ triangles[number]).reshape(-1, size, size)
+        square, sound, solutions = _with_gaps(bases, triangles, variant, present, label, reduced)
     misfit = squares - np.einsum("ij,ij->i", reduced, reduced)
     close, step = np.flatnonzero(misfit < _SMALLEST_SHARE * squares), max(1, _BLOCK_ENTRIES // rows)
     for block in (close[first : first + step] for first in range(0, len(close), step)):
@@ -56,3 +50,29 @@ def reduce_rows(
         square[~sound], reduced[cases], misfit[cases] = rest.matrix, rest.targets, -2 * change
     log_scale -= misfit / 2
     return Potential(square, np.zeros((len(patterns), size), bool), reduced, patterns)
+
+
+def _with_gaps(
+    bases: Array, triangles: Array, variant: Ints, present: Mask, label: Ints, reduced: Array
+) -> tuple[Array, Mask, Array]:
+    """Each pattern's square matrix and whether it is sound, and each case's solution. `reduced` becomes its targets."""
+    _, rows, size = bases.shape
+    square, sound, solutions = memory.empty(len(variant), size, size), np.empty(len(variant), bool), reduced.copy()
+    uppers, step = memory.empty(*square.shape), max(1, _BLOCK_ENTRIES // (rows + size * size))
+
+    def factor(span: slice) -> None:
+        by_variant, numbers = group_codes(variant[span]), np.arange(span.start, span.stop)
+        for members, number in zip(by_variant.members(), variant[span][by_variant.example], strict=True):
+            products, own = (bases[number, :, :, None] * bases[number, :, None, :]).reshape(rows, -1), numbers[members]
+            for block in (own[first : first + step] for first in range(0, len(own), step)):
+                grams, is_sound = (present[block].astype(float) @ products).reshape(-1, size, size), sound[block]
+                factor_grams(grams, _SMALLEST_SHARE, is_sound)
+                uppers[block], sound[block] = grams, is_sound
+                square[block] = (grams.reshape(-1, size) @ triangles[number]).reshape(grams.shape)
+
+    def solve(own: slice) -> None:
+        solve_normal_equations(uppers, sound, label[own], reduced[own], solutions[own])
+
+    in_threads(factor, spans_of_work(len(variant), rows * size * size // 4))
+    in_threads(solve, spans_of_work(len(label), 4 * size * size))
+    return square, sound, solutions

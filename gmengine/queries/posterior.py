@@ -16,6 +16,7 @@ from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Node
 from gmengine.inference.solution import Answers
 from gmengine.planning.methods import Account
+from gmengine.threads import MOVE, in_threads, spans_of_work
 
 
 class NodePosterior:
@@ -66,7 +67,7 @@ class NodePosterior:
         return self._finished(memory.copy(mean) if detail == "mean" or spread is None else spread)
 
     def _finished(self, result: Array) -> Array:
-        if np.isnan(result.max()):
+        if any(in_threads(lambda own: np.isnan(result[own].max()), spans_of_work(len(result), MOVE * result[0].size))):
             row = self._evidence.describe_row(int(np.argwhere(np.isnan(result))[0, 0]))
             raise DataError(f"The posterior of {self._node.name!r} overflows in {row}. Check for explosive dynamics.")
         ordered: Array = self._evidence.in_given_order(result)

@@ -1,0 +1,89 @@
+"""A long Gaussian chain, or many short ones, swept in lanes and threads. A pass that fails gives None."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gmengine.arrays import Array, Ints
+from gmengine.kernels import gaussian_lanes
+from gmengine.kernels.lane_algebra import LANES
+from gmengine.potentials.stretches import Stretches, tasks
+from gmengine.threads import in_threads
+
+_LEAST_ROWS = 2000
+_SHORTEST = 200  # rows in a stretch
+_LARGEST = 24  # entries of the interface: past it, one matrix fills the lanes better than eight fill the cache
+_LEAST_FILL = 0.5
+
+
+@dataclass(frozen=True)
+class Lanes:
+    """How a collect pass was cut, for the distribute pass to do the same."""
+
+    stretches: Stretches
+    size: int
+    run_up: int = 0
+
+    @staticmethod
+    def choices(starts: Ints, size: int) -> list["Lanes"]:
+        """Cut, and then whole in case the chain does not forget."""
+        if starts[-1] < _LEAST_ROWS or not 0 < size <= _LARGEST:
+            return []
+        cut = Stretches.of(starts, _SHORTEST)
+        both = [cut, Stretches.of(starts, None)] if len(cut.later) and len(starts) > 2 else [cut]
+        return [Lanes(own, size) for own in both if own.fill(LANES) >= _LEAST_FILL]
+
+    def collect(
+        self, steps: tuple[Array, ...], first: Array, guess: Array, outputs: tuple[Array, ...]
+    ) -> tuple[Array, "Lanes"] | None:
+        """`steps` and `outputs` are as the kernel takes them. Returns the message after each sequence."""
+        unwritten = [own[:0] for own in outputs]
+
+        def advance(spans: Ints, messages: Array, keep: bool) -> bool:
+            def part(own: slice) -> bool:
+                return gaussian_lanes.collect(spans[own], messages[own], *steps, *(outputs if keep else unwritten))
+
+            return all(in_threads(part, self._tasks(spans))) and bool(np.isfinite(messages).all())
+
+        stretches = self.stretches
+        if not len(stretches.later):
+            messages = stretches.messages(first, guess)
+            return (messages[stretches.closing], self) if advance(stretches.spans, messages, True) else None
+        found = stretches.collect(first, guess, advance, self._distance)
+        return found and (found[0], Lanes(stretches, self.size, found[1]))
+
+    def distribute(
+        self, filtered: tuple[Array, ...], fresh: int, last: Array, outputs: tuple[Array, ...]
+    ) -> tuple[Array, int] | None:
+        """Returns the message before each sequence, and the number of covariances."""
+        unwritten, stretches = [own[:0] for own in outputs], self.stretches
+
+        def part(spans: Ints, messages: Array, keep: bool, own: slice) -> None:
+            gaussian_lanes.distribute(spans[own], messages[own], *filtered, fresh, *(outputs if keep else unwritten))
+
+        def advance(spans: Ints, messages: Array, keep: bool) -> bool:
+            in_threads(partial(part, spans, messages, keep), self._tasks(spans))
+            return True
+
+        guess = np.append(np.zeros(self.size), np.eye(self.size))
+        if len(stretches.later):
+            earlier = stretches.distribute(last, guess, self.run_up, advance, self._distance)
+        else:
+            advance(stretches.spans, messages := stretches.messages(last, guess, backward=True), True)
+            earlier = messages[stretches.opening]
+        if earlier is None:
+            return None
+        firsts = np.append(np.sort(stretches.spans[:, 0]), len(outputs[0]))
+        return earlier, gaussian_lanes.close_ranks(firsts, *outputs[1:])
+
+    def _tasks(self, spans: Ints) -> list[slice]:
+        return tasks(spans, LANES, 200 + 20 * self.size**2)
+
+    def _distance(self, one: Array, other: Array) -> float:
+        """In units of each entry's standard deviation, or for a mean far from zero, of a share of that mean."""
+        k = self.size
+        apart, factors = np.abs(one - other).reshape(-1, k + 1, k), other[:, k:].reshape(-1, k, k)
+        spread = np.sqrt((factors * factors).sum(1)) + 1e-290
+        of_means = apart[:, 0] / (spread + np.abs(other[:, :k]) / 16)
+        return float(np.maximum(of_means, apart[:, 1:].max(1) / spread).max())
