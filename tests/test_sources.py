@@ -37,6 +37,7 @@ def folder(tmp_path, monkeypatch):
     """A working folder, in which even these few rows count as many."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr("gmengine.blocks.sources._is_small", lambda *_: False)
+    monkeypatch.setattr("gmengine.learning.intake._UNCUT_BYTES", 0)
     monkeypatch.setattr("gmengine.blocks.sources._SHARE_ROWS", 1)
     return tmp_path
 

@@ -101,7 +101,7 @@ class BlockData:
 
     def solver(self, question: Question, choice: Choice, hard: bool = False) -> BlockSolver:
         store, sizes, outline = self.store, self._sizes(question, hard), self.outline
-        if sizes.part is None and len(store.chains) < len(store.shares):
+        if sizes.part is None and store.cuts_sequences:
             store = store.resized(replace(store.sizes, part=None))
         weighted = replace(outline, weights=np.full(outline.rows, self.survey.weight / outline.rows))
         return BlockSolver(store, Job(question, choice, sizes, hard), weighted)

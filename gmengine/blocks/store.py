@@ -50,6 +50,10 @@ class Store(ABC):
         firsts = [number for number, share in enumerate(self.shares) if not (self.temporal and share.continues)]
         return list(map(range, firsts, [*firsts[1:], len(self.shares)]))
 
+    @property
+    def cuts_sequences(self) -> bool:
+        return len(self.chains) < len(self.shares)
+
     def rounds(self, backward: bool = False) -> list[list[int]]:
         """The first share of each chain, then the second, and so on. Those of one round can be taken at once."""
         rounds: list[list[int]] = [[] for _ in range(max(map(len, self.chains)))]
@@ -105,7 +109,7 @@ class Local(Store):
     @cached_property
     def _spool(self) -> Path | None:
         """A long sequence is swept both ways. Where its source goes only forwards, it is first copied to disk."""
-        if self.source.seeks or len(self.chains) == len(self.shares):
+        if self.source.seeks or not self.cuts_sequences:
             return None
         folder = Path(mkdtemp(prefix="gmengine-"))
         remove = weakref.finalize(self, rmtree, folder, ignore_errors=True)

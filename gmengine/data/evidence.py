@@ -57,6 +57,9 @@ class History:
     recent: Mapping[str, Column]  # each sequence's last `memory` rows, for the nodes that later rows read
     awaited: Mapping[str, Ints]  # (sequences,)  the complete rows that an autoregression still takes as given
 
+    def knows(self, name: str) -> bool:
+        return not self.recent[name].mask().all()
+
 
 @dataclass(frozen=True, eq=False)
 class Evidence:
@@ -107,6 +110,8 @@ class Evidence:
                 shape = (self.rows,) if node.discrete else (self.rows, node.dim)
                 zero = np.int64(0) if node.discrete else 0.0
                 self._cache[ref] = Column(np.broadcast_to(zero, shape), np.broadcast_to(True, shape))
+            elif ref.name not in self.seen and not (self.history and self.history.knows(ref.name)):
+                self._cache[ref] = self.column(Ref(ref.name))
             else:
                 self._cache[ref] = self._at(ref.name, self.sequence_of, np.arange(self.rows) - ref.lag)
         column: Column = self._cache[ref]

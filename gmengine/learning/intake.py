@@ -10,7 +10,7 @@ import numpy as np
 
 from gmengine.blocks.data import BlockData
 from gmengine.blocks.slabs import Reader
-from gmengine.blocks.sources import Opened, opened
+from gmengine.blocks.sources import Opened, opened, width_of
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
 from gmengine.data.weights import Moments, split_weights, with_weights
@@ -20,12 +20,14 @@ from gmengine.learning.folding import folded
 from gmengine.learning.identification import free_entries
 from gmengine.learning.rows import Rows
 from gmengine.nonlinear.unmixing import prepared
+from gmengine.planning.cost import FLOAT, estimate
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import Request
 
 _CHECKED_ROWS = 500  # where no start is to be chosen
 _SAMPLE_ROWS = (20_000, 250_000)  # from and to
 _ROWS_FOR_A_PARAMETER = 10
+_UNCUT_BYTES = 250e6
 
 
 def read_rows(
@@ -76,13 +78,19 @@ def _sample_rows(structure: Structure, found: Opened, has_start: bool) -> int:
 
 
 def _is_best_whole(blocks: BlockData, request: Request, hard: bool) -> bool:
-    """An iterative method is much faster where it can go on from its last answer for every row."""
+    """An iterative method is much faster where it can go on from its last answer for every row. A sequence that is
+    cut is filtered twice, which is worth it only to save much memory."""
     blocks = blocks.under(prepared(blocks.outline, request.method).structure)
-    if not is_iterative(blocks.question(request, hard).choice()):
+    is_exact = not is_iterative(blocks.question(request, hard).choice())
+    if is_exact and not blocks.store.cuts_sequences:
         return False
     visibility = replace(blocks.survey.visibility, rows=blocks.rows, sequences=len(blocks.store.source.starts) - 1)
     with suppress(TooLargeError):
-        return bool(Question(blocks.structure, visibility, request, learning=True).choice())
+        choice = Question(blocks.structure, visibility, request, learning=True).choice()
+        if not is_exact:
+            return True
+        size = estimate(choice.plan).memory + FLOAT * blocks.rows * width_of(blocks.structure)
+        return not is_iterative(choice) and size <= _UNCUT_BYTES
     return False
 
 
