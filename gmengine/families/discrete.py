@@ -58,6 +58,8 @@ class Tables:
     def picks(self, evidence: Evidence, hidden: frozenset[str]) -> tuple[Ints | None, bool]:
         """Where each row's table starts, given its observed variables, and whether any row takes the ones."""
         family, opening = self.family, evidence.opening(self.family)
+        if opening is None and not family.node.per_sequence and hidden.issuperset(ref.name for ref in self.scope):
+            return None, False
         picks = np.zeros(evidence.rows, np.int64) if opening is None else opening * self.size
         for ref, stride in self.strides().items():
             if ref.name not in hidden:
@@ -91,7 +93,10 @@ class PickedTables:
         starts = np.zeros(1, np.int64) if picks is None or groups is None else picks[groups.example]
         self.variants, self.size = len(starts), tables.structure.configurations(self.scope)
         # Where they start within the usual table, and within the first rows'. The ones come last.
-        self._starts = [starts[starts // tables.size == number] % tables.size for number in range(len(tables.keys))]
+        self._starts = [
+            starts[: 1 - number] if picks is None else starts[starts // tables.size == number] % tables.size
+            for number in range(len(tables.keys))
+        ]
         self._ones = self.variants - sum(map(len, self._starts))
 
     def gathered(self, values: Values, support: Ints | None) -> list[Array]:

@@ -140,6 +140,11 @@ class Structure:
         return {**values, **{key: own[key] for key in self.row_keys}}
 
     @cached_property
+    def visible(self) -> dict[str, Node]:
+        """The nodes that the user declared."""
+        return {name: node for name, node in self.nodes.items() if not node.internal}
+
+    @cached_property
     def nonlinear(self) -> tuple[str, ...]:
         return tuple(name for name, node in self.nodes.items() if node.kind == "nonlinear")
 

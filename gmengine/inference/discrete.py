@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -9,7 +10,7 @@ from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.families.discrete import PickedTables, Tables
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Values
+from gmengine.graph.structure import Structure, Values
 from gmengine.inference.boundary import Piece, as_incoming, first_cases, first_discrete_message
 from gmengine.inference.solution import Goal
 from gmengine.inference.stationary import DiscretePast, DiscretePastStatistics, pasts_of
@@ -19,9 +20,26 @@ from gmengine.kernels.discrete_sweep import RIGHT
 from gmengine.planning.plan import DiscretePart, Plan
 from gmengine.potentials.discrete_chain import Sweep
 from gmengine.potentials.layout import Layout
-from gmengine.potentials.program import FIRST_INPUT, compile_program
+from gmengine.potentials.program import FIRST_INPUT, Program, compile_program
 
 AddDensities = Callable[[tuple[Ref, ...], Array], None]  # adds continuous parts' log densities on a scope
+
+
+_programs: WeakKeyDictionary[DiscretePart, tuple[list[tuple[Ref, ...]], Program]] = WeakKeyDictionary()
+
+
+def _program(structure: Structure, part: DiscretePart, scopes: list[tuple[Ref, ...]]) -> Program:
+    """Compiled once for as long as the plan lives."""
+    known = _programs.get(part)
+    if known is None or known[0] != scopes:
+        order = [step.variable for step in part.tree.steps] if part.tree else []
+        variables = structure.sorted_refs([*part.interface, *order])
+        size = dict(zip(variables, structure.sizes(variables), strict=True))
+        known = _programs[part] = (
+            scopes,
+            compile_program(scopes, part.scopes, order, part.interface, part.incoming, size),
+        )
+    return known[1]
 
 
 class DiscreteEngine:
@@ -33,11 +51,8 @@ class DiscreteEngine:
         self.part, self.evidence, self.pieces = part, evidence, pieces
         self.tables = [PickedTables(Tables(structure, family), evidence, plan.hidden) for family in part.families]
         self.pasts = [] if pieces is not None else pasts_of(plan, part, DiscretePast)
-        order = [step.variable for step in part.tree.steps] if part.tree else []
-        variables = structure.sorted_refs([*part.interface, *order])
-        size, scopes = dict(zip(variables, structure.sizes(variables), strict=True)), [own.scope for own in self.tables]
-        self.inputs = [*scopes, *part.scopes]
-        self.program = compile_program(scopes, part.scopes, order, part.interface, part.incoming, size)
+        scopes = [own.scope for own in self.tables]
+        self.inputs, self.program = [*scopes, *part.scopes], _program(structure, part, scopes)
         on_right = set((self.program.steps[:, RIGHT] - FIRST_INPUT).tolist())
         self._may_be_sparse = (
             [] if self.pasts or starts is not None else sorted(on_right.intersection(range(len(scopes))))

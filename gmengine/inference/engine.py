@@ -201,6 +201,8 @@ class Run(Solution):
     def _table(self, names: tuple[str, ...]) -> Array:
         structure, seen = self.plan.structure, self.engine.evidence.seen
         hidden = [Ref(name) for name in names if name in self.plan.hidden]
+        if len(hidden) == len(names) == 1 and (own := self.posteriors.get(tuple(hidden))) is not None:
+            return own / own.sum(1, keepdims=True)
         scope = min((scope for scope in self.posteriors if set(hidden) <= set(scope)), key=structure.configurations)
         sizes, table = structure.sizes(scope), self.posteriors[scope]
         if list(scope) != hidden:

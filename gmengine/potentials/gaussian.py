@@ -117,7 +117,7 @@ def eliminate(
     constants = np.zeros((count, 0)) if potential.constants is None else potential.constants
     matrix, exact, targets = map(plain, (potential.matrix, potential.exact, potential.targets))
     own = Potential(matrix, exact, targets, patterns, constants)
-    in_lanes = count >= _LEAST_PATTERNS and cases <= 4 * count and frontal <= exact.shape[1] <= _MOST_ROWS
+    in_lanes = count >= _LEAST_PATTERNS and cases <= 4 * count and size > 0 and frontal <= exact.shape[1] <= _MOST_ROWS
     if keep_zeros or not in_lanes or exact.any() or not _eliminate_in_lanes(own, given, rest, log_scale):
         _eliminate_in_turn(own, given, rest, log_scale, np.ones(size) if scales is None else scales, keep_zeros)
     return given, rest

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -10,13 +10,16 @@ from gmengine.data.evidence import History
 from gmengine.data.reading import read_evidence
 from gmengine.errors import DataError
 from gmengine.graph.graph import Graph, structure_of
+from gmengine.inference.boundary import GaussianPiece
 from gmengine.inference.stationary import checked_values
 from gmengine.nonlinear.lowering import lower
 from gmengine.nonlinear.unmixing import prepared
 from gmengine.planning.methods import Account
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.potentials.gaussian_chain import Message
 from gmengine.queries.fixed_lag import Window
 from gmengine.queries.posterior import Posterior
+from gmengine.queries.shortcut import AfterShortcut, Shortcut
 from gmengine.queries.stream import Stream
 
 
@@ -45,9 +48,15 @@ class Filter:
         self.log_likelihood: float | None = 0.0  # of all rows so far
         self.cost: float | None = None  # of those that have no density
         self.rows = 0
+        self._shortcut: Shortcut | None = None
+        self._message: Message | None = None  # where the shortcut has taken the stream to
 
     def update(self, row: Any) -> Posterior:
         """Take one row: a dict, a vector, or a row of a frame. A row that raises an error is not taken."""
+        if self._shortcut and (posterior := self._by_shortcut(self._shortcut, row)) is not None:
+            return posterior
+        if self._message:
+            self._stream, self._message = self._stream.skipped_to(self.rows, self._message), None
         if hasattr(row, "to_frame") and hasattr(row, "iloc"):  # a pandas row, indexed by its columns
             row = row.to_frame().T
         elif not isinstance(row, Mapping) and (row is None or (np.ndim(row) == 0 and row != row)):
@@ -72,4 +81,17 @@ class Filter:
         self.log_likelihood = None if both[0] is None or both[1] is None else both[0] + both[1]
         self.cost = self.cost if solution.cost is None else (self.cost or 0.0) + solution.cost
         self.rows += 1
+        plain = self._account.exact and self.log_likelihood is not None and not self._window.lag
+        self._shortcut = Shortcut.for_stream(self._structure, stream, self._shortcut) if plain else None
         return Posterior(shown, evidence, self.log_likelihood, self._account, self.cost)
+
+    def _by_shortcut(self, shortcut: Shortcut, row: Any) -> Posterior | None:
+        stream, rows = self._stream, self.rows
+        before = self._message or cast(GaussianPiece, stream.pieces[0]).message
+        if not (found := shortcut.advance(before, row)) or self.log_likelihood is None:
+            return None
+        self._message, numbers, term = found
+        self.log_likelihood += term
+        self.rows += 1
+        answers = AfterShortcut(shortcut, stream, rows, before, numbers, self._message, term)
+        return Posterior(answers, shortcut.any_row, self.log_likelihood, self._account)

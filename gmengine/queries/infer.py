@@ -15,6 +15,7 @@ from gmengine.inference.engine import Impossible
 from gmengine.inference.solution import Goal, Solution
 from gmengine.inference.stationary import checked_values
 from gmengine.nonlinear.unmixing import prepared
+from gmengine.planning.any_evidence import question_for_any_evidence
 from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
@@ -108,6 +109,8 @@ def read_problem(
 
 def _question(evidence: Evidence, request: Request, filtering: bool) -> Question:
     """Barren nodes wait until they are read. But "auto" must know now whether continuous ones will be exact."""
+    if general := question_for_any_evidence(evidence, request):
+        return general
     structure = evidence.structure
     question = Question(structure, Visibility.of(evidence), request, marginals=True, filtering=filtering)
     barren = [name for name, family in structure.families.items() if not family.is_table]

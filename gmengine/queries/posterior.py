@@ -1,5 +1,6 @@
 """What inference returns."""
 
+import math
 from collections.abc import Iterable, Iterator
 from functools import cached_property
 from typing import Any
@@ -67,7 +68,7 @@ class NodePosterior:
         return self._finished(memory.copy(mean) if detail == "mean" or spread is None else spread)
 
     def _finished(self, result: Array) -> Array:
-        if any(in_threads(lambda own: np.isnan(result[own].max()), spans_of_work(len(result), MOVE * result[0].size))):
+        if _has_nan(result):
             row = self._evidence.describe_row(int(np.argwhere(np.isnan(result))[0, 0]))
             raise DataError(f"The posterior of {self._node.name!r} overflows in {row}. Check for explosive dynamics.")
         ordered: Array = self._evidence.in_given_order(result)
@@ -91,24 +92,18 @@ class Posterior:
         cost: float | None = None,
     ) -> None:
         self.log_likelihood, self.cost = log_likelihood, cost
-        self.exact, self.method, self.reason, self.groups = (
-            account.exact,
-            account.label,
-            account.reason,
-            account.groups,
-        )
-        self.converged, self.history = answers.diagnostics.converged, answers.diagnostics.history
-        self.r_hat, self.ess, self.mc_error = (
-            {name: evidence.in_given_order(values) for name, values in figures.items()}
-            for figures in (answers.diagnostics.r_hat, answers.diagnostics.ess, answers.diagnostics.mc_error)
-        )
-        self._answers, self._evidence = answers, evidence
-        self._names = dict.fromkeys(name for name, node in evidence.structure.nodes.items() if not node.internal)
+        self.exact, self.method = account.exact, account.label
+        self.reason, self.groups = account.reason, account.groups
+        diagnostics = answers.diagnostics
+        self.converged, self.history = diagnostics.converged, diagnostics.history
+        self.r_hat, self.ess = _in_given_order(diagnostics.r_hat, evidence), _in_given_order(diagnostics.ess, evidence)
+        self.mc_error = _in_given_order(diagnostics.mc_error, evidence)
+        self._answers, self._evidence, self._names = answers, evidence, evidence.structure.visible
         self._nodes: dict[str, NodePosterior] = {}
 
     def __getitem__(self, node: str | Node) -> NodePosterior:
         name = node.name if isinstance(node, Node) else node
-        if name not in self:
+        if name not in self._names:
             raise GraphError(f"The graph has no node {name!r}. {suggestion(name, self)}")
         if name not in self._nodes:
             self._nodes[name] = NodePosterior(self._evidence.structure.nodes[name], self._answers, self._evidence)
@@ -162,6 +157,16 @@ class Posterior:
                 labels += [f"{entry}.{moment}" for entry in entries for moment in ("mean", "std")]
                 blocks.append(np.stack([own.mean, own.std], axis=2).reshape(len(own.mean), -1))
         return pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index)
+
+
+def _in_given_order(figures: dict[str, Array], evidence: Evidence) -> dict[str, Array]:
+    return {name: evidence.in_given_order(values) for name, values in figures.items()} if figures else {}
+
+
+def _has_nan(array: Array) -> bool:
+    if array.size <= 16:
+        return any(map(math.isnan, array.ravel().tolist()))
+    return any(in_threads(lambda own: np.isnan(array[own].max()), spans_of_work(len(array), MOVE * array[0].size)))
 
 
 def _several(given: str | Node | Iterable[str | Node]) -> Iterable[str | Node]:

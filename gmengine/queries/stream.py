@@ -12,11 +12,12 @@ from gmengine.data.evidence import Column, Evidence, History
 from gmengine.errors import DataError
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
-from gmengine.inference.boundary import Piece
+from gmengine.inference.boundary import GaussianPiece, Piece
 from gmengine.inference.solution import Answers, Goal, Solution
 from gmengine.planning.methods import Account, Choice, Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
+from gmengine.potentials.gaussian_chain import Message
 from gmengine.queries.answers import InRows
 from gmengine.queries.solvers import by_first_method, solver_for
 
@@ -72,6 +73,13 @@ class Stream:
         """The goal must have been to predict or to filter."""
         pieces = solution.last_pieces()
         return replace(self, history=evidence.history_after(), visibility=solution.plan.visibility, pieces=pieces)
+
+    def skipped_to(self, rows: int, message: Message) -> "Stream":
+        """After rows that changed nothing but its one Gaussian message."""
+        piece = self.pieces[0]
+        assert self.history is not None and isinstance(piece, GaussianPiece)
+        history = replace(self.history, rows=np.array([rows]))
+        return replace(self, history=history, pieces=[replace(piece, message=message)])
 
     def step(self, row: Evidence) -> tuple["Stream", Solution, Account]:
         """Filter one more row of each sequence, which `attach` has been through."""

@@ -1,0 +1,134 @@
+"""A stream whose state is one Gaussian belief, advanced with no planning and no reading of tables."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gmengine.arrays import Array, consecutive
+from gmengine.data.entries import LARGEST_VALUE
+from gmengine.data.evidence import Evidence
+from gmengine.data.reading import expected_nodes, read_evidence
+from gmengine.families.gaussian import Detail
+from gmengine.graph.structure import Structure
+from gmengine.inference.boundary import GaussianPiece
+from gmengine.inference.recursion import Recursion, RowEquations
+from gmengine.inference.solution import Answers
+from gmengine.potentials.gaussian_chain import Message
+from gmengine.queries.stream import Stream
+
+_MOST_ENTRIES = 256  # in a row's nodes and its interface, since the equations are dense
+_MOST_FLOATS = 1 << 21  # in the recursions that are kept, one for each pattern of gaps
+
+
+class Shortcut:
+    """It takes rows of plain numbers. Any other row, or one that goes wrong, is left to the stream."""
+
+    def __init__(self, structure: Structure, stream: Stream, piece: GaussianPiece) -> None:
+        self.structure, self.variables, self._nodes = structure, piece.variables, expected_nodes(structure)
+        self._equations = RowEquations(structure, stream.values, piece.variables, [node.name for node in self._nodes])
+        self._spans = consecutive([node.dim for node in self._nodes])
+        self._is_input = np.repeat([node.kind == "input" for node in self._nodes], [node.dim for node in self._nodes])
+        self._recursions: dict[bytes, Recursion | None] = {}
+        spans = zip(piece.variables, consecutive(structure.sizes(piece.variables)), strict=True)
+        self.carried = {ref.name: span for ref, span in spans if not ref.lag}  # where each node lies in the message
+        self.any_row = self.evidence(np.zeros(len(self._is_input)))  # all that a posterior needs to know of its row
+
+    @staticmethod
+    def for_stream(structure: Structure, stream: Stream, known: "Shortcut | None") -> "Shortcut | None":
+        """For the rows that follow those of an exact stream. `known` is used again if it still applies."""
+        history, visibility, pieces = stream.history, stream.visibility, stream.pieces
+        if not history or not visibility or len(pieces) != 1 or not isinstance(piece := pieces[0], GaussianPiece):
+            return None
+        if piece.message.flat.any() or history.rows[0] < structure.longest_lag:
+            return None
+        expected = expected_nodes(structure)
+        if not expected or set(structure.remembered) & {*visibility.seen, *(node.name for node in expected)}:
+            return None
+        if known and known.variables == piece.variables:
+            return known
+        entries = sum(node.dim for node in structure.nodes.values()) + piece.message.mean.size
+        linear = all(node.kind in ("gaussian", "input") for node in structure.nodes.values()) and not structure.by_row
+        return Shortcut(structure, stream, piece) if linear and entries <= _MOST_ENTRIES else None
+
+    def advance(self, before: Message, row: Any) -> tuple[Message, Array, float] | None:
+        """The message after the row, its values, and its log-likelihood."""
+        numbers = self._numbers(row)
+        if numbers is None:
+            return None
+        values, pattern = numbers, b""
+        if not math.hypot(*numbers.tolist()) < LARGEST_VALUE:
+            gaps = np.isnan(numbers)
+            values, pattern = numbers[~gaps], gaps.tobytes()
+            if not math.hypot(*values.tolist()) < LARGEST_VALUE:
+                return None
+        if pattern not in self._recursions:
+            if (len(self._recursions) + 1) * (len(numbers) + before.mean.size) ** 2 > _MOST_FLOATS:
+                self._recursions.clear()
+            present = ~np.isnan(numbers)
+            self._recursions[pattern] = self._equations.recursion(present) if present[self._is_input].all() else None
+        if (recursion := self._recursions[pattern]) is None:
+            return None
+        after, log_likelihood = recursion.advance(before, values)
+        return (after, numbers, log_likelihood) if abs(log_likelihood) < math.inf else None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_recursions": {}}
+
+    def _numbers(self, row: Any) -> Array | None:
+        """A copy of the row's values, end to end."""
+        if type(row) is not dict:
+            return _vector(row, len(self._is_input)) if len(self._nodes) == 1 else None
+        if len(row) != len(self._nodes):
+            return None
+        parts = [_vector(row.get(node.name), node.dim) for node in self._nodes]
+        return None if any(part is None for part in parts) else np.concatenate(parts)
+
+    def evidence(self, numbers: Array) -> Evidence:
+        row = {node.name: numbers[None, span] for node, span in zip(self._nodes, self._spans, strict=True)}
+        return read_evidence(self.structure, row)
+
+
+def _vector(given: Any, size: int) -> Any:
+    if type(given) is not np.ndarray:
+        items = given if type(given) in (list, tuple) else [given]
+        if not all(isinstance(item, float) or (type(item) is int and abs(item) < 2**63) for item in items):
+            return None
+        given = np.array(items, float)
+    given = given[0] if given.shape == (1, size) else given
+    return given.astype(float) if given.shape == (size,) and given.dtype.kind in "fi" else None
+
+
+@dataclass(eq=False)
+class AfterShortcut(Answers):
+    """The nodes in the message are read from it. For the others the row is solved in full, when they are asked for."""
+
+    shortcut: Shortcut
+    stream: Stream
+    earlier_rows: int
+    before: Message
+    numbers: Array
+    after: Message
+    log_likelihood: float
+
+    @cached_property
+    def _solved(self) -> Answers:
+        stream = self.stream.skipped_to(self.earlier_rows, self.before)
+        return stream.step(stream.attach(self.shortcut.evidence(self.numbers)))[1]
+
+    def probabilities(self, name: str) -> Array:
+        return self._solved.probabilities(name)
+
+    def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
+        if name not in self.shortcut.carried:
+            return self._solved.moments(name, detail)
+        own = self.shortcut.carried[name]
+        if detail == "mean":
+            return self.after.mean[:, own], None
+        factor = self.after.factor[0, :, own]
+        return self.after.mean[:, own], (factor.T @ factor if detail == "cov" else (factor * factor).sum(0))[None]
+
+    def row_log_likelihood(self) -> Array | None:
+        return np.array([self.log_likelihood])
