@@ -10,10 +10,11 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask
 from gmengine.kernels.jit import helper, kernel, settled
-from gmengine.kernels.lanes import get, put, store
-from gmengine.kernels.simd import NARROW, add_scaled, combine, copy, dot, fill, load, padded, repeat
+from gmengine.kernels.lanes import get, pointer, put, store, total
+from gmengine.kernels.simd import NARROW, add_scaled, copy, dot, fill, load, padded, repeat
 
 _CHUNK = 128  # cases that ride along with one factorisation
+MAP_STEP = 3 * NARROW  # a map has a multiple of this many outputs
 _NEGLIGIBLE = 1e-13  # in an exact row, a term this small beside the largest is rounding error
 
 _NOISY, _EXACT, _USED = 0, 1, 2
@@ -38,7 +39,7 @@ def eliminate(
     offset: Array,  # out (cases, frontal)
     rest_targets: Array,  # out (cases, separator)
     log_scale: Array,  # (cases,)  added to
-    maps: Array,  # out (patterns, varying + 2, size + rows + 2) zeroed, for `apply_maps` to do the cases; or empty
+    maps: Array,  # out (patterns, varying + 2, outputs) zeroed, for `apply_maps` to do the cases; or empty
 ) -> int:
     """Split a potential into `frontal = gain @ separator + offset + noise @ ε` and a potential on the separator.
 
@@ -105,11 +106,11 @@ def eliminate(
                     outputs += 1
 
             if by_map:
-                results[count, 0], results[count, 1] = constant, outputs
+                results[count, 0] = constant
             for n in range(0 if by_map else count):
-                _hand_out(
-                    results, n * (size + rows), outputs, constant, cases[first + n], offset, rest_targets, log_scale
-                )
+                at = n * (size + rows)
+                term = constant - dot(results, at + size, results, at + size, outputs - size) / 2
+                _hand_out(results, at, term, cases[first + n], offset, rest_targets, log_scale)
     return -1
 
 
@@ -117,30 +118,32 @@ def eliminate(
 def apply_maps(
     maps: Array, pattern: Ints, targets: Array, offset: Array, rest_targets: Array, log_scale: Array
 ) -> None:
-    """A map has a row for each target, one for the constants, and one for its log scale and its number of outputs."""
-    varying, width = targets.shape[1], maps.shape[2]
-    mapped = np.zeros(width)
+    """A map has a row for each target, one for the constants, and one that begins with its log scale."""
+    varying, width, size = targets.shape[1], maps.shape[2], offset.shape[1] + rest_targets.shape[1]
+    mapped, is_misfit = np.zeros(width), np.ones(width)
+    fill(is_misfit, 0, 0.0, size)
     for case in range(len(pattern)):
-        at = get(pattern, case) * (varying + 2) * width
-        last = at + (varying + 1) * width
-        outputs = int(get(maps, last + 1))
-        combine(mapped, 0, outputs, targets, case * varying, varying, maps, at, width)
-        add_scaled(mapped, 0, 1.0, maps, last - width, outputs)
-        _hand_out(mapped, 0, outputs, get(maps, last), case, offset, rest_targets, log_scale)
+        own, given = pointer(maps, get(pattern, case) * (varying + 2) * width), pointer(targets, case * varying)
+        squares = repeat(0.0)
+        for i in range(0, width, MAP_STEP):
+            row = pointer(own, varying * width + i)
+            a, b, c = load(row, 0), load(row, NARROW), load(row, 2 * NARROW)
+            for j in range(varying):
+                weight, row = get(given, j), pointer(own, j * width + i)
+                a, b, c = a + weight * load(row, 0), b + weight * load(row, NARROW), c + weight * load(row, 2 * NARROW)
+            for part, sums in enumerate((a, b, c)):
+                store(mapped, i + part * NARROW, sums)
+                squares = squares + sums * load(is_misfit, i + part * NARROW) * sums
+        _hand_out(
+            mapped, 0, get(own, (varying + 1) * width) - total(squares) / 2, case, offset, rest_targets, log_scale
+        )
 
 
 @helper
-def _hand_out(
-    results: Array, at: int, outputs: int, constant: float, case: int, offset: Array, rest: Array, log_scale: Array
-) -> None:
-    frontal, size = offset.shape[1], offset.shape[1] + rest.shape[1]
-    copy(offset, case * frontal, results, at, frontal)
-    copy(rest, case * rest.shape[1], results, at + frontal, rest.shape[1])
-    put(
-        log_scale,
-        case,
-        get(log_scale, case) + constant - dot(results, at + size, results, at + size, outputs - size) / 2,
-    )
+def _hand_out(results: Array, at: int, term: float, case: int, offset: Array, rest: Array, log_scale: Array) -> None:
+    copy(offset, case * offset.shape[1], results, at, offset.shape[1])
+    copy(rest, case * rest.shape[1], results, at + offset.shape[1], rest.shape[1])
+    put(log_scale, case, get(log_scale, case) + term)
 
 
 @helper

@@ -1,11 +1,13 @@
 """How kernels are compiled: lazily, cached on disk, without the GIL, and with NaN and infinity respected."""
 
+import logging
 import zlib
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.core import event
 from numba.extending import register_jitable
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,8 +24,27 @@ _OPTIONS = {
 # numba notices a change only in a kernel's own file. With this in its name, a change in a helper's counts too.
 _SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py"))))
 
+_NOTICE = "gmengine is compiling kernels, which can take up to a minute. Later runs load them from a cache on disk."
+
 # A difference this small, beside the terms that made it, is a zero with rounding error on it.
 CANCELLED = 1e-11
+
+
+class _Notice(event.Listener):
+    """Says, once in a process, why it has paused."""
+
+    given = False
+
+    def on_start(self, compilation: Any) -> None:
+        if not self.given and compilation.data["dispatcher"].py_func.__module__.startswith(__package__):
+            self.given = True
+            logging.getLogger(__name__).warning(_NOTICE)
+
+    def on_end(self, compilation: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Notice())
 
 
 def kernel(function: Callable[..., Result]) -> Callable[..., Result]:

@@ -1,5 +1,6 @@
 """Gaussian potentials for a batch of cases. Cases with the same pattern share every matrix, and differ in vectors."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -9,6 +10,7 @@ from gmengine import memory
 from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, plain, symmetric, transposed
 from gmengine.kernels import eliminate as elimination
 from gmengine.kernels.batched import apply, place
+from gmengine.kernels.eliminate import MAP_STEP
 from gmengine.kernels.eliminate_lanes import eliminate_in_lanes
 from gmengine.threads import MOVE, in_threads, spans_of_work
 
@@ -130,7 +132,7 @@ def _eliminate_in_turn(
     patterns = potential.patterns
     by_map = varying <= _MOST_ROWS and cases > (2 * varying + 2) * count
     order, bounds = (patterns.example, np.arange(count + 1)) if by_map else patterns.sorted()
-    maps = np.zeros((count * by_map, varying + 2, size + rows + 2))
+    maps = np.zeros((count * by_map, varying + 2, math.ceil((size + rows + 1) / MAP_STEP) * MAP_STEP))
     by_case = given.offset, rest.targets, log_scale
 
     def factorise(own: slice) -> int:
@@ -149,6 +151,8 @@ def _eliminate_in_turn(
         if pattern >= 0:
             raise NoDensity(int(np.argmax(patterns.label == patterns.label[pattern])))
     if by_map:
+        used = np.flatnonzero(maps.any((0, 1))).max(initial=0)  # most rows become pivots, and leave no misfit
+        maps = np.ascontiguousarray(maps[:, :, : (max(used, size - 1) // MAP_STEP + 1) * MAP_STEP])
         in_threads(apply_maps, spans_of_work(cases, (varying + MOVE) * rows))
 
 
