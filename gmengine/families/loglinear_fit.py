@@ -14,6 +14,7 @@ from gmengine.families.predictor import Predictor
 from gmengine.families.solving import solve_in_blocks
 from gmengine.graph.priors import Dirichlet, Gamma, Normal
 from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.threads import one_blas_thread
 
 _LONGEST_MOVE = 5.0  # of any log strength in one step, where the data are separable or all zero
 _LARGEST_LOG_INTERCEPT = 690.0
@@ -84,6 +85,11 @@ def maximise_loglinear(structure: Structure, statistics: Sequence[OutcomeSums], 
     """Values that raise the expected log probability: to its maximum, given enough steps."""
     if not statistics:
         return values
+    with one_blas_thread():  # the products are thin, and on a busy machine each would wait for its threads
+        return _maximised(structure, statistics, values, steps)
+
+
+def _maximised(structure: Structure, statistics: Sequence[OutcomeSums], values: Values, steps: int) -> Values:
     values = _best_rates(_Unknowns.of(structure, statistics, values), statistics, values)
     unknowns = _Unknowns.of(structure, statistics, values)
     if all(structure.slots[tie].role == "rate" for tie in unknowns.numbers):
