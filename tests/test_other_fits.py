@@ -34,6 +34,14 @@ def assert_same_params(ours, theirs, tolerance=1e-8):
         assert_allclose(ours.params[key], value, atol=tolerance, err_msg=key)
 
 
+def test_incremental_em_with_no_noise_finds_the_principal_subspace_and_the_means():
+    y = drawn(FACTORS, 200)
+    assert_allclose(gm.fit(pca(4, 1), y, blocks=4).cost, (np.linalg.svd(y - y.mean(0))[1][1:] ** 2).sum(), rtol=1e-7)
+    fitted = gm.fit(vq(4, 2), y, blocks=4, restarts=1).graph
+    nearest = gm.decode(fitted, y)["s"]
+    assert_allclose(fitted.params["y.bias"], [y[nearest == state].mean(0) for state in range(2)])
+
+
 @pytest.mark.parametrize("graph", [MIXTURE, FACTORS, CHAIN], ids=repr)
 def test_incremental_em_reaches_the_batch_optimum(graph):
     data = list(drawn(graph, 300, gaps=0.1).reshape(10, 30, -1))

@@ -117,8 +117,8 @@ def fit(
         if choice.plan.structure.nonlinear:
             return job.unmix(solver)
         if blocks:
-            each = map(Rebuilder(question, choice), blocks_of(rows.evidence, blocks))
-            return job.climb(solver, partial(IncrementalClimb, blocks=list(each)))
+            each = map(rebuild := Rebuilder(question, choice), blocks_of(rows.evidence, blocks))
+            return job.climb(solver, partial(IncrementalClimb, blocks=list(each), rebuild=rebuild))
         return job.climb(solver, conditioning.climb_type if conditioning else Climb)
 
     result = by_first_method(question, work)[1]

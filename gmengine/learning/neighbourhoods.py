@@ -20,7 +20,7 @@ _ALIGNED_ROWS, _TURNS, _REFINEMENTS = 300, 32, 4
 
 def has_neighbourhoods(table: Array) -> bool:
     """Whether most moves are forbidden, and yet the states hang together."""
-    return len(table) in _STATES and np.mean(table > 0) <= 0.5 and connected_components(table > 0)[0] == 1
+    return len(table) in _STATES and float(np.mean(table > 0)) <= 0.5 and connected_components(table > 0)[0] == 1
 
 
 def cluster_count(states: int, rows: int) -> int:
