@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from gmengine import parts, priors, spectral, templates, wta
     from gmengine.blocks.likelihood import log_likelihood
     from gmengine.blocks.sources import Blocks
+    from gmengine.crf.model import CRF
     from gmengine.data.frames import to_frame
     from gmengine.data.weights import Moments
     from gmengine.errors import DataError, Error, FitWarning, GraphError, TooLargeError
@@ -34,7 +35,6 @@ if TYPE_CHECKING:
     from gmengine.selection.classifier import Classifier
     from gmengine.selection.compare import compare
     from gmengine.selection.comparison import Comparison
-    from gmengine.selection.crf import CRF
     from gmengine.selection.rotation import rotate
     from gmengine.selection.two_layers import Autoencoder
     from gmengine.templates.grids import grid_table
@@ -144,7 +144,7 @@ _HOMES = {
     "selection.classifier": ("Classifier",),
     "selection.compare": ("compare",),
     "selection.comparison": ("Comparison",),
-    "selection.crf": ("CRF",),
+    "crf.model": ("CRF",),
     "selection.rotation": ("rotate",),
     "selection.two_layers": ("Autoencoder",),
     "templates.grids": ("grid_table",),

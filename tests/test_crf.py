@@ -186,6 +186,7 @@ def test_version_1_opens():
     ("change", "cause"),
     [
         ({"version": 2}, "format version 2"),
+        ({"version": "1"}, "damaged: its format version is '1'"),
         ({"format": "other"}, "not a saved CRF"),
         ({"weights": [[1, 2]]}, r"`weights` must be finite numbers of shape \(2, 2\)"),
         ({"weights": 3, "features": 2}, "damaged"),

@@ -10,7 +10,7 @@ import gmengine as gm
 from gmengine import networkx_view
 from gmengine.graph import graph as dsl
 from gmengine.graph import nodes, resolve
-from gmengine.io import json_table, model_file, stored, table
+from gmengine.io import json_table, stored, table, versioned
 from gmengine.io.networks import network_file, record
 from gmengine.planning import plan
 
@@ -30,7 +30,7 @@ PAGE = (Path(__file__).parents[1] / "docs" / "limits.md").read_text("utf-8")
         ("a table in", stored.MAX_CELLS),
         ("a table in", stored.MAX_COLUMNS),
         ("nesting in a JSON table", json_table.MAX_NESTING),
-        ("a saved graph", model_file.MAX_MODEL_BYTES),
+        ("a saved graph", versioned.MAX_MODEL_BYTES),
         ("a network file", network_file.MAX_NETWORK_BYTES),
         ("probabilities in a network", record.MAX_ENTRIES),
         ("variables in a network", record.MAX_VARIABLES),

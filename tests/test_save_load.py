@@ -12,7 +12,7 @@ import pytest
 import gmengine as gm
 from gmengine.datasets import us_growth
 from gmengine.graph.graph import declarations_of, structure_of
-from gmengine.io import load, model_file, save
+from gmengine.io import load, save, versioned
 
 FIXTURE = Path(__file__).parent / "fixtures" / "every_declaration.v1.json"  # never rewritten: all releases open it
 
@@ -145,7 +145,7 @@ def test_damage_is_named(old, new, message, path):
 
 
 def test_the_size_limit(monkeypatch):
-    monkeypatch.setattr(model_file, "MAX_MODEL_BYTES", 100)
+    monkeypatch.setattr(versioned, "MAX_MODEL_BYTES", 100)
     with pytest.raises(gm.Error, match="limit of 100 bytes"):
         load(FIXTURE)
 

@@ -5,16 +5,16 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from gmengine.errors import Error, GraphError, TooLargeError, listing
+from gmengine.errors import Error, TooLargeError, listing
 from gmengine.graph.graph import Graph, structure_of
-from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
+from gmengine.io.files import PathLike, as_path, format_suffix, write_packed
 from gmengine.io.model_reader import MissingFunction, graph_from
 from gmengine.io.model_writer import node_records
 from gmengine.io.networks import NETWORK_FORMATS, load_network, save_network
+from gmengine.io.versioned import MAX_MODEL_BYTES, read_versioned
 
 FORMAT = "gmengine"
 VERSION = 2  # which added parameters that vary by row; a graph with none is written as version 1
-MAX_MODEL_BYTES = 1_000_000_000
 
 
 def save(graph: Graph, path: PathLike) -> None:
@@ -52,22 +52,7 @@ def load(
 
 
 def _load_json(path: Path, functions: Mapping[str, Any]) -> Graph:
-    name, content = repr(str(path)), read_unpacked(path, MAX_MODEL_BYTES)
-    remedy = "Restore the file, or save the graph again."
-    try:
-        document = json.loads(content, object_pairs_hook=_without_repeats)
-    except (ValueError, RecursionError) as cause:
-        raise GraphError(f"{name} is damaged: it is not valid JSON ({cause}). {remedy}") from None
-    if not isinstance(document, dict) or document.get("format") != FORMAT:
-        raise GraphError(f'{name} is not a saved graph: it lacks "format": "{FORMAT}". Use a file from gm.save.')
-    version = document.get("version")
-    if type(version) is not int or version < 1:
-        raise GraphError(f"{name} is damaged: its format version is {version!r:.40}. {remedy}")
-    if version > VERSION:
-        raise GraphError(
-            f"{name} has format version {version}, newer than the version {VERSION} that this release reads. "
-            "Upgrade gmengine."
-        )
+    name, document = repr(str(path)), read_versioned(path, FORMAT, VERSION, "graph", "gm.save")
     try:
         return graph_from(document, functions)
     except MissingFunction:
@@ -86,13 +71,6 @@ def _is_network(path: Path) -> bool:
             f"one of {listing(NETWORK_FORMATS)}; each may be followed by '.gz'."
         )
     return suffix in NETWORK_FORMATS
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    record = dict(pairs)
-    if len(record) < len(pairs):
-        raise ValueError("an object has the same field twice")
-    return record
 
 
 def _laid_out(value: Any, indent: str = "") -> str:

@@ -73,7 +73,7 @@ def fit(
     its workers.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
-    _check_options(max_iter, 0.0 if tol is None else tol, restarts, callback, blocks)
+    check_options(max_iter, 0.0 if tol is None else tol, restarts, callback, blocks)
     saved = None if checkpoint is None else Checkpoint(checkpoint, graph)
     declared, graph = graph, (saved and saved.resumed()) or graph
     structure = structure_of(graph)
@@ -130,7 +130,7 @@ def fit(
     return result
 
 
-def _check_options(max_iter: int, tol: float, restarts: int | str, callback: object, blocks: int | None) -> None:
+def check_options(max_iter: int, tol: float, restarts: int | str, callback: object, blocks: int | None) -> None:
     if not is_whole(max_iter) or max_iter < 0:
         raise Error(f"max_iter must be a whole number from 0, not {max_iter!r}.")
     if not isinstance(tol, Real) or not 0 <= tol < np.inf:

@@ -16,8 +16,8 @@ from gmengine.inference.engine import Impossible
 from gmengine.inference.sampler import Sampler
 from gmengine.nonlinear.lowering import lowered
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
-from gmengine.selection.parts import modelled_entries, rows_at
 from gmengine.selection.scoring import score, without_density
+from gmengine.selection.subsets import modelled_entries, rows_at
 
 _ROWS_IN_ALL, _ENTRIES_AT_ONCE = 1_000_000, 1_000_000  # that are simulated
 _FEWEST_DRAWS, _MOST_DRAWS = 199, 9999

@@ -21,8 +21,8 @@ from gmengine.learning.result import Fit
 from gmengine.planning.request import Request
 from gmengine.selection.comparison import Comparison, Entry, checked_criterion
 from gmengine.selection.folds import Fold, folds_of
-from gmengine.selection.parts import modelled_entries, only
 from gmengine.selection.scoring import request_from, require_same_entries, score_of, through_last, without_density
+from gmengine.selection.subsets import modelled_entries, only
 
 _MOST_MODELS = 1000
 

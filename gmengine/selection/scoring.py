@@ -18,7 +18,7 @@ from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.solvers import by_first_method, solver_for
-from gmengine.selection.parts import modelled_entries, only
+from gmengine.selection.subsets import modelled_entries, only
 
 _WIDE = 1e8  # a variance that stands in for a flat prior, beside the largest square in the data or the values
 

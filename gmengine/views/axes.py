@@ -1,12 +1,11 @@
-"""What the plots share: their axes, colours, names and rows."""
+"""What the plots share: their axes, colours and names."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import Error, suggestion
 from gmengine.graph.nodes import Node, is_whole
@@ -63,67 +62,6 @@ def chosen_entries(names: Sequence[Hashable], entries: Any, most: int) -> list[i
     if not places:
         raise Error("`columns` is empty. Name at least one, or leave it out.")
     return places
-
-
-@dataclass(frozen=True)
-class Timeline:
-    """The rows to plot, with sequences end to end, and where each goes along the x axis."""
-
-    rows: Ints  # in the order of a posterior's results
-    x: Any
-    labels: Any  # a pandas index that names whole values of x, where it cannot be the axis itself
-    title: str
-    breaks: Any  # the x at which each later sequence starts
-
-    @staticmethod
-    def of(evidence: Evidence, index: Any = None) -> "Timeline":
-        import pandas as pd
-
-        rows = np.arange(evidence.rows) if evidence.source_rows is None else evidence.source_rows
-        index = evidence.index if index is None else pd.Index(index)
-        if index is not None and len(index) != evidence.rows:
-            raise Error(f"`index` has {len(index)} values for {evidence.rows} rows.")
-        x, labels, title = np.arange(evidence.rows), None, "row"
-        if index is not None:
-            index = (index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index)[rows]
-            index = index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index
-            title = "row" if index.name is None and index.dtype.kind in "iu" else str(index.name or "")
-            if index.dtype.kind in "iufM" and index.is_monotonic_increasing and index.is_unique:
-                x = index.to_numpy()
-            else:
-                labels = index
-        return Timeline(rows, x, labels, title, x[evidence.starts[1:-1]])
-
-    def reduced(self, values: Array, how: Any = np.add, broken: bool = True) -> tuple[Any, Array]:
-        """x and the values, over bins of rows where there are too many to see: their means, or their extremes.
-
-        If `broken`, NaN between sequences keeps a line from joining them."""
-        values = values[self.rows]
-        if len(values) <= MOST_POINTS:
-            places = np.flatnonzero(np.isin(self.x, self.breaks) & broken)
-            return np.insert(self.x, places, self.x[places]), np.insert(values, places, np.nan, axis=0)
-        starts = np.linspace(0, len(values), MOST_POINTS, endpoint=False).astype(int)
-        sizes = np.diff(starts, append=len(values)).reshape(-1, *[1] * (values.ndim - 1))
-        return self.x[starts], how.reduceat(values, starts) / (sizes if how is np.add else 1)
-
-    def label(self, ax: Any) -> None:
-        from matplotlib import dates, ticker
-
-        if self.labels is not None:
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(6, integer=True))
-            ax.xaxis.set_major_formatter(ticker.FuncFormatter(self._tick))
-        elif self.x.dtype.kind == "M":
-            ax.xaxis.set_major_formatter(dates.ConciseDateFormatter(ax.xaxis.get_major_locator()))
-        elif self.x.dtype.kind in "iu":
-            ax.xaxis.set_major_locator(ticker.MaxNLocator(7, integer=True))
-        for start in self.breaks if len(self.breaks) <= 40 else ():
-            ax.axvline(start, color="#444444", linewidth=0.6, linestyle=":")
-        ax.set_xlabel(for_matplotlib(self.title))
-        ax.margins(x=0)
-
-    def _tick(self, x: float, _: object) -> str:
-        own = self.labels[int(x)] if x == int(x) and 0 <= x < len(self.labels) else ""
-        return for_matplotlib(", ".join(map(str, own)) if isinstance(own, tuple) else own, 14)
 
 
 def heat_map(ax: Any, values: Array, rows: Sequence[object], columns: Sequence[object], **colours: Any) -> None:

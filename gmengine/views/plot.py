@@ -18,14 +18,14 @@ from gmengine.graph.structure import Slot, Structure
 from gmengine.learning.result import Fit
 from gmengine.queries.infer import infer
 from gmengine.queries.posterior import Posterior
-from gmengine.views.axes import MOST_POINTS, Timeline, axes_for, chosen_entries, colour, entry_names, heat_map, legend
+from gmengine.views.axes import MOST_POINTS, axes_for, chosen_entries, colour, entry_names, heat_map, legend
 from gmengine.views.escaping import for_matplotlib
 from gmengine.views.excerpt import excerpt
+from gmengine.views.timeline import MOST_STATES, Timeline, continued, draw_band, draw_series, draw_stack, name_lines
 
 __all__ = ["clusters", "forecast", "learning_curve", "loadings", "regimes", "sources", "states", "transitions"]
 
 _INK = "#222222"
-_MOST_STATES = 40
 
 
 def states(
@@ -43,13 +43,13 @@ def states(
     timeline, width = Timeline.of(evidence, index), _width(level)
     if own.discrete:
         ax = axes_for(ax)
-        legend(ax, _stack(ax, timeline, posterior[own.name].probs, 0.85), own.states)
+        legend(ax, draw_stack(ax, timeline, posterior[own.name].probs, 0.85), own.states)
         ax.set(ylim=(0, 1), ylabel=f"P({for_matplotlib(own.name)})")
     else:
         names = entry_names(own, evidence)
         places, ax = chosen_entries(names, columns, 4), axes_for(ax)
-        lines = [_band(ax, timeline, posterior, own, place, width, colour(n)) for n, place in enumerate(places)]
-        _name_lines(ax, lines, [names[place] for place in places], own)
+        lines = [draw_band(ax, timeline, posterior, own, place, width, colour(n)) for n, place in enumerate(places)]
+        name_lines(ax, lines, [names[place] for place in places], own)
     timeline.label(ax)
     return ax
 
@@ -69,8 +69,8 @@ def regimes(
     shown = _output(evidence.structure, over, evidence)
     names, timeline = entry_names(shown, evidence), Timeline.of(evidence, index)
     place, ax = chosen_entries(names, column, 1)[0], axes_for(ax)
-    legend(ax, _stack(ax, timeline, posterior[own.name].probs, 0.35), own.states, own.name)
-    _series(ax, timeline, _data(evidence, shown)[:, place], _INK)
+    legend(ax, draw_stack(ax, timeline, posterior[own.name].probs, 0.35), own.states, own.name)
+    draw_series(ax, timeline, _data(evidence, shown)[:, place], _INK)
     ax.set_ylabel(for_matplotlib(names[place]))
     timeline.label(ax)
     return ax
@@ -92,7 +92,7 @@ def sources(
     means, ax = posterior[own.name].mean, axes_for(ax, (8, 1.2 + 0.7 * len(places)))
     for lane, place in enumerate(places):
         centred = means[:, place] - means[:, place].mean()
-        _series(ax, timeline, centred / (2.1 * np.abs(centred).max() or 1) - lane, colour(lane))
+        draw_series(ax, timeline, centred / (2.1 * np.abs(centred).max() or 1) - lane, colour(lane))
     ax.set_yticks(-np.arange(len(places)), [for_matplotlib(names[place]) for place in places])
     timeline.label(ax)
     return ax
@@ -119,17 +119,17 @@ def forecast(
         raise Error(f"history must be a number of rows from 1, not {history!r}.")
     names = entry_names(own, future)
     places, ax = chosen_entries(names, columns, 1), axes_for(ax)
-    whole = Timeline.of(future) if past is None and future.index is not None else _continued(past, future.rows, index)
+    whole = Timeline.of(future) if past is None and future.index is not None else continued(past, future.rows, index)
     known = past.rows if past else 0
     first = max(known - (history or max(40, 4 * future.rows)), 0)
     before = replace(whole, rows=np.arange(first, known), x=whole.x[first:known])
     after, lines = replace(whole, rows=np.arange(future.rows), x=whole.x[known:]), []
     for number, place in enumerate(places):
         if past:
-            _series(ax, before, _data(past, own)[:, place], colour(number) if len(places) > 1 else _INK)
-        lines.append(_band(ax, after, ahead, own, place, width, colour(number)))
+            draw_series(ax, before, _data(past, own)[:, place], colour(number) if len(places) > 1 else _INK)
+        lines.append(draw_band(ax, after, ahead, own, place, width, colour(number)))
         lines[-1].set(linestyle="--", marker="." if future.rows <= 30 else "")
-    _name_lines(ax, lines, [names[place] for place in places], own)
+    name_lines(ax, lines, [names[place] for place in places], own)
     whole.label(ax)
     ax.margins(x=0.01)
     return ax
@@ -197,7 +197,7 @@ def clusters(
     points, probs, ax = posterior[shown.name].mean[:, places], posterior[own.name].probs, axes_for(ax, (5.2, 3.8))
     some = np.linspace(0, len(points) - 1, min(len(points), MOST_POINTS)).astype(int)
     dots, winners = [], probs[some].argmax(1)
-    for state in range(min(own.dim, _MOST_STATES)):
+    for state in range(min(own.dim, MOST_STATES)):
         dots.append(ax.scatter(*points[some[winners == state]].T, s=12, alpha=0.7, color=colour(state), linewidths=0))
         if probs[:, state].sum() > 1e-6:
             mean = np.average(points, axis=0, weights=probs[:, state])
@@ -291,59 +291,3 @@ def _settings(structure: Structure, refs: tuple[Ref, ...], named: bool = True) -
         ", ".join(own[place] for own, place in zip(states, index, strict=True))
         for index in np.ndindex(*structure.sizes(refs))
     ]
-
-
-def _continued(past: Evidence | None, steps: int, index: Any) -> Timeline:
-    """The data's rows and `steps` more, on the data's own clock where it is regular."""
-    import pandas as pd
-
-    if past is None:
-        return Timeline(np.arange(steps), np.arange(1, steps + 1), None, "steps ahead", ())
-    own = Timeline.of(past, index)
-    if own.labels is None and past.rows > 2:
-        if own.x.dtype.kind == "M" and (frequency := pd.DatetimeIndex(own.x, freq="infer").freq):
-            later = pd.date_range(own.x[-1], periods=steps + 1, freq=frequency)[1:].to_numpy()
-        else:
-            later = own.x[-1] + np.sort(np.diff(own.x))[(past.rows - 1) // 2] * np.arange(1, steps + 1)
-        return replace(own, x=np.concatenate([own.x, later]))
-    labels = pd.Index([*(own.x if own.labels is None else own.labels), *(f"+{step}" for step in range(1, steps + 1))])
-    return replace(own, x=np.arange(past.rows + steps), labels=labels)
-
-
-def _series(ax: Any, timeline: Timeline, values: Array, shade: Any) -> None:
-    """A line; or, where rows are binned, the range of each bin, which loses no spike."""
-    if len(timeline.rows) <= MOST_POINTS:
-        ax.plot(*timeline.reduced(values), color=shade, linewidth=0.9, marker="." if len(timeline.rows) < 30 else "")
-    else:
-        (x, low), (_, high) = timeline.reduced(values, np.fmin), timeline.reduced(values, np.fmax)
-        ax.fill_between(x, low, high, color=shade, alpha=0.45, linewidth=0.5)
-
-
-def _band(ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: int, width: float, shade: Any) -> Any:
-    mean, std = posterior[node.name].mean[:, place], posterior[node.name].std[:, place]
-    mean = np.where(np.isfinite(std), mean, np.nan)  # the data leave it undetermined
-    low = np.maximum(mean - width * std, 0 if node.kind == "poisson" else -np.inf)
-    (x, low), (_, high) = timeline.reduced(low, np.fmin), timeline.reduced(mean + width * std, np.fmax)
-    if len(x) == 1:
-        ax.vlines(x, low, high, color=shade, alpha=0.3, linewidth=6)
-    ax.fill_between(x, low, high, color=shade, alpha=0.2, linewidth=0)
-    return ax.plot(*timeline.reduced(mean), color=shade, linewidth=1.2, marker="." if len(x) == 1 else "")[0]
-
-
-def _stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[Any]:
-    """Over the axes' whole height, whatever else they show."""
-    x, shares = timeline.reduced(probs[:, :_MOST_STATES], broken=False)
-    if len(x) == 1 and x.dtype.kind != "M":
-        x, shares = x + np.array([-0.5, 0.5]), np.repeat(shares, 2, axis=0)
-    tops = np.cumsum(shares, axis=1)
-    style = {"step": "mid", "alpha": alpha, "linewidth": 0, "transform": ax.get_xaxis_transform()}
-    return [
-        ax.fill_between(x, top - share, top, color=colour(state), **style)
-        for state, (top, share) in enumerate(zip(tops.T, shares.T, strict=True))
-    ]
-
-
-def _name_lines(ax: Any, lines: list[Any], names: list[Hashable], node: Node) -> None:
-    ax.set_ylabel(for_matplotlib(names[0] if len(names) == 1 else node.name))
-    if len(names) > 1:
-        legend(ax, lines, names)

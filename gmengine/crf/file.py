@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from gmengine.errors import Error
-from gmengine.io.files import PathLike, as_path, format_suffix, read_unpacked, write_packed
-from gmengine.io.model_file import MAX_MODEL_BYTES
+from gmengine.io.files import PathLike, as_path, format_suffix, write_packed
+from gmengine.io.versioned import MAX_MODEL_BYTES, read_versioned
 
 _FORMAT, _VERSION = "gmengine CRF", 1
 _PLAIN = ("l2", "only_seen", "transition_features", "converged", "labels")
@@ -30,18 +30,7 @@ def write_crf(fields: Mapping[str, Any], path: PathLike) -> None:
 
 def read_crf(path: PathLike) -> dict[str, Any]:
     source = as_path(path)
-    name, content = repr(str(source)), read_unpacked(source, MAX_MODEL_BYTES)
-    try:
-        document = json.loads(content)
-    except (ValueError, RecursionError) as cause:
-        raise Error(f"{name} is damaged: it is not valid JSON ({cause}). Save the CRF again.") from None
-    if not isinstance(document, dict) or document.get("format") != _FORMAT:
-        raise Error(f"{name} is not a saved CRF. Use a file from CRF.save; gm.load reads graphs.")
-    if document.get("version") != _VERSION:
-        raise Error(
-            f"{name} has format version {document.get('version')!r:.40}, and this release reads version {_VERSION}. "
-            "Upgrade gmengine."
-        )
+    name, document = repr(str(source)), read_versioned(source, _FORMAT, _VERSION, "CRF", "CRF.save")
     try:
         fields = {key: document[key] for key in _PLAIN} | {key: np.array(document[key], float) for key in _ARRAYS}
         names, count = document["features"], len(_distinct(fields["labels"], "labels", str | int | float))

@@ -8,18 +8,18 @@ from typing import Any
 import numpy as np
 
 from gmengine.arrays import Array, Ints
+from gmengine.crf.chain_field import ChainField, Weights
+from gmengine.crf.features import Features, Names, read_features, read_labels
+from gmengine.crf.file import read_crf, write_crf
+from gmengine.crf.fit import learn_weights
+from gmengine.data.labels import as_labels, in_order, split_labels
 from gmengine.errors import DataError, Error, FitWarning, TooLargeError, listing, suggestion
 from gmengine.graph.nodes import is_whole
 from gmengine.io.files import PathLike
-from gmengine.learning.fit import _check_options
+from gmengine.learning.fit import check_options
 from gmengine.learning.result import Progress
 from gmengine.planning.cost import in_bytes
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT
-from gmengine.selection.chain_field import ChainField, Weights
-from gmengine.selection.crf_file import read_crf, write_crf
-from gmengine.selection.crf_fit import learn_weights
-from gmengine.selection.features import Features, Names, read_features, read_labels
-from gmengine.selection.labels import as_labels, in_order, split_labels
 
 __all__ = ["CRF"]
 
@@ -85,7 +85,7 @@ class CRF:
 
         It stops when iterations gain less than `tol` for each label. Ctrl-C keeps the weights so far.
         """
-        _check_options(max_iter, tol, "auto", callback, None)
+        check_options(max_iter, tol, "auto", callback, None)
         read, named = _read_both(features, labels, None, sequence)
         if len(found := in_order(set(named) - {None})) < 2:
             raise DataError(f"A CRF needs at least two different labels, and has {listing(found) or 'none'}.")

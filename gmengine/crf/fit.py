@@ -7,9 +7,9 @@ import numpy as np
 from scipy import sparse
 
 from gmengine.arrays import Array, Mask
+from gmengine.crf.chain_field import ChainField, Weights
 from gmengine.errors import DataError
 from gmengine.learning.quasi_newton import Probe, QuasiNewton
-from gmengine.selection.chain_field import ChainField, Weights
 
 _STALLED_STEPS = 5  # quasi-Newton's gains come unevenly
 

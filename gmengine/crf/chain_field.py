@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from gmengine.arrays import Array, Ints
+from gmengine.crf.features import Features
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError
 from gmengine.graph.graph import Graph, structure_of
@@ -20,7 +21,6 @@ from gmengine.kernels.contractions import BEST
 from gmengine.planning.plan import discrete_part, make_plan
 from gmengine.planning.visibility import Visibility
 from gmengine.potentials.discrete_chain import Sweep
-from gmengine.selection.features import Features
 
 _LABEL, _PAIR = (Ref("s"),), (Ref("s", 1), Ref("s"))
 _WIDEST = 600.0  # between the entries of T, whose exponentials must all be floats

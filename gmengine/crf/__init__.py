@@ -1,0 +1,1 @@
+"""Linear-chain conditional random fields, on the exact engine's sweeps."""
