@@ -11,6 +11,7 @@ from gmengine.arrays import Array, consecutive, group_columns
 from gmengine.data.evidence import Column, Evidence
 from gmengine.planning.plan import Plan
 from gmengine.potentials.gaussian_chain import covariance_factors
+from gmengine.threads import in_threads, spans_of_work
 
 _BLOCK_ENTRIES = 65_536
 
@@ -67,14 +68,22 @@ def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
     step = max(_BLOCK_ENTRIES // size, 4 * size)
     origin = np.concatenate([np.median(part[:: max(1, rows // 32)], axis=0) for part in parts])
-    block, products = np.ones((step, size + 1)), np.zeros((size + 1, size + 1))
-    spans = consecutive([part.shape[1] for part in parts])
-    for first in range(0, rows, step):
-        own = block[: rows - first]
-        for part, span in zip(parts, spans, strict=True):
-            np.subtract(part[first : first + step], origin[span], out=own[:, span])
-        products += own.T @ (own if weights is None else own * weights[first : first + step, None])
-    products /= products[size, size]
-    off = products[size, :size]
-    directions = np.sqrt(size) * covariance_factors(products[:size, :size] - np.outer(off, off))
+    origins, spans = np.tile(origin, (min(step, rows), 1)), consecutive([part.shape[1] for part in parts])
+
+    def sums(run: slice) -> Array:
+        """Σ w u u', and Σ w u below it."""
+        block, ones, total = np.empty_like(origins), np.ones(step), np.zeros((size + 1, size))
+        for first in range(run.start, run.stop, step):
+            count = min(step, run.stop - first)
+            own, chosen = block[:count], slice(first, first + count)
+            for part, span in zip(parts, spans, strict=True):
+                np.subtract(part[chosen], origins[:count, span], out=own[:, span])
+            total[:size] += own.T @ (own if weights is None else own * weights[chosen, None])
+            total[size] += (ones[:count] if weights is None else weights[chosen]) @ own
+        return total
+
+    products = np.sum(in_threads(sums, spans_of_work(rows, size * size // 2, 8 * step)), axis=0)
+    products /= rows if weights is None else weights.sum()
+    off = products[size]
+    directions = np.sqrt(size) * covariance_factors(products[:size] - np.outer(off, off))
     return origin + (off + np.vstack([directions, -directions]))

@@ -14,10 +14,12 @@ from gmengine.learning.ascent import REJECTED, ascend
 from gmengine.learning.gradient import slopes, with_some_noise
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.quasi_newton import Probe, QuasiNewton
+from gmengine.learning.rescaling import rescaled, scalable_nodes
 from gmengine.planning.methods import NotApplicable
 
 _DIRECT_STEPS = 10
 _ROUNDING = 1e-12  # a fall of this share of the likelihood's size is not a fall
+_AT_REST = 1e-15  # likewise, a step of EM that leaves nothing to extrapolate
 _STEP_GROWTH = 4.0
 _PATIENCE = 10  # iterations with no new best, for an objective that EM can lower
 _WINDOW = 20  # iterations over which a noisy objective is averaged
@@ -48,6 +50,8 @@ class Climb:
         self.coordinates = maximiser.coordinates({tie: slots[0].free for tie, slots in self.structure.ties.items()})
         in_trees = (family.name for part in solver.plan.continuous if part.tree for family in part.families)
         self._uncertain = [name for name in in_trees if name in maximiser.regressions and name not in solver.limited]
+        is_faster = self.accelerate and self.has_gradient
+        self._scalable = scalable_nodes(self.structure, solver.plan.visibility.seen) if is_faster else []
         self._longest_step = _STEP_GROWTH
         self._newton: QuasiNewton | None = None
         self._em_until = 3  # the first iteration at which quasi-Newton may take over
@@ -150,7 +154,7 @@ class Climb:
                 point = point or self.expect(self.coordinates.decode(vector, self.point.values), None)
                 step, gradient = np.zeros(len(vector)), self.gradient(vector, point)
                 if not point.statistics.pasts:  # with a long-run start, an M step is itself a slow numerical search
-                    moved = self.maximiser.step(point.values, point.statistics, self.pinned(point))
+                    moved = self._m_step(point.values, point.statistics, self.pinned(point))
                     step = self.coordinates.step_between(vector, point.values, moved)
         except REJECTED:
             return None
@@ -159,9 +163,13 @@ class Climb:
     def _step(self, point: Point) -> Point:
         return self.expect(self.maximise(point), point)
 
+    def _m_step(self, values: Values, statistics: Statistics, pinned: dict[str, Mask]) -> Values:
+        values = self.maximiser.step(values, statistics, pinned)
+        return values if pinned else rescaled(self.maximiser, values, statistics, self._scalable)
+
     def maximise(self, point: Point) -> Values:
         pinned = self.pinned(point)
-        values = self.maximiser.step(self.solver.softened(point.values), point.statistics, pinned)
+        values = self._m_step(self.solver.softened(point.values), point.statistics, pinned)
         if pinned and self.solver.objective_is == "noisy":
             raise NotApplicable(f"{listing(pinned)} lead into a node with no noise, which draws cannot move")
         # The expected log-likelihood cannot move these. Unless quasi-Newton is to come, they climb the objective here.
@@ -178,6 +186,8 @@ class Climb:
     def _extrapolated(self, point: Point) -> Point:
         """SQUAREM (Varadhan and Roland): extrapolate along two EM steps, take a third, and keep it if it is better."""
         first = self._step(point)
+        if abs(first.objective - point.objective) <= _AT_REST * abs(point.objective):
+            return first
         second = self.maximise(first)
         try:
             with np.errstate(all="ignore"):

@@ -36,6 +36,10 @@ class Maximiser:
         families = self.structure.families.items()
         return {name: Regression(self.structure, family) for name, family in families if family.node.kind == "gaussian"}
 
+    @cached_property
+    def _learning(self) -> set[str]:
+        return {slot.node for slot in self.structure.slots.values() if slot.learnt}
+
     def coordinates(self, entries: Mapping[str, Mask]) -> Coordinates:
         return Coordinates(self.structure, entries, self.spreads, self.floors)
 
@@ -61,6 +65,7 @@ class Maximiser:
         problems = [
             Problem.of(self.regressions[name], equation, _about_mean(moments))
             for name, moments in statistics.gaussian.items()
+            if name in self._learning
             for equation in self.regressions[name].equations
         ]
         return self.structure.with_ties(values, maximise_coefficients(self.structure, problems, values, movable))
@@ -76,8 +81,9 @@ class Maximiser:
         )
 
     def scatters(self, statistics: Statistics, old: Values, new: Values) -> dict[str, Array]:
-        """Each Gaussian node's expected residual scatter under new coefficients."""
-        return {name: self._scatter(name, statistics, old, new) for name in statistics.gaussian}
+        """Under new coefficients, the expected residual scatter of each Gaussian node that learns anything."""
+        names = (name for name in statistics.gaussian if name in self._learning)
+        return {name: self._scatter(name, statistics, old, new) for name in names}
 
     def _scatter(self, name: str, statistics: Statistics, old: Values, new: Values) -> Array:
         regression = self.regressions[name]
