@@ -210,3 +210,15 @@ def test_means_that_are_started_decide_which_state_is_which():
     y = rng.normal(size=(150, 2)) + centres[rng.integers(3, size=150)]
     fit = gm.fit(gm.templates.mog(2, 3).with_params({"y.bias": centres}), y, restarts=1)
     assert np.abs(fit.graph.params["y.bias"] - centres).max() < 0.5
+
+
+@pytest.mark.parametrize("gaps", [0, 0.2])
+def test_well_determined_factors_take_few_e_steps(gaps):
+    """Plain EM crawls here, in the size of the loadings. It must find nothing to add to the quick fit."""
+    random = np.random.default_rng(0)
+    y = random.normal(size=(400, 2)) @ random.normal(size=(2, 30)) + random.normal(size=(400, 30))
+    y[random.random(y.shape) < gaps] = np.nan
+    fit = gm.fit(gm.templates.fa(30, 2), y, restarts=1)
+    plain = gm.fit(fit.graph, y, accelerate=False, tol=0, max_iter=20)
+    assert fit.converged and fit.e_steps < (40 if gaps else 20)
+    assert 0 <= round(plain.log_likelihood - fit.log_likelihood, 9) < 1e-5

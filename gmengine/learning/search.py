@@ -21,8 +21,8 @@ from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.learning.ascent import REJECTED
 from gmengine.learning.cascade import simpler
 from gmengine.learning.checks import check_bounded, collapsed
+from gmengine.learning.clues import Hints
 from gmengine.learning.em import Climb
-from gmengine.learning.guesses import Hints
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.moves import moves
 from gmengine.learning.rows import Rows

@@ -17,7 +17,8 @@ from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.stationary import GaussianPast, NotStationary, pasts_among
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.batched import apply
-from gmengine.learning.guesses import Guesser, Hints
+from gmengine.learning.clues import Clues, Hints
+from gmengine.learning.guesses import completed
 from gmengine.learning.maximise import Maximiser, pooled_counts
 from gmengine.learning.scales import Scale
 from gmengine.learning.summands import shared_out
@@ -41,9 +42,9 @@ def choose_start(
     given = {key: slot.start for key, slot in slots.items() if slot.start is not None}
     if not structure.ties:
         return given
-    guesser = Guesser(replace(evidence, structure=structure), scales, random, hints)
-    complete, maximiser = guesser.complete(), Maximiser(structure, {}, {})
-    neutral = {key: _neutral(structure, slot, guesser.scales) for key, slot in slots.items()}
+    clues = Clues(replace(evidence, structure=structure), scales, random, hints)
+    complete, maximiser = completed(clues), Maximiser(structure, {}, {})
+    neutral = {key: _neutral(structure, slot, clues.scales) for key, slot in slots.items()}
     blank = {**neutral, **{key: value for key, value in given.items() if slots[key].role != "covariance"}}
     statistics = _statistics(maximiser, complete, evidence, blank)
     values = maximise_loglinear(

@@ -7,7 +7,8 @@ import numpy as np
 from gmengine.data.evidence import Evidence
 from gmengine.graph.graph import Graph, structure_of, with_links
 from gmengine.graph.links import AUTO
-from gmengine.learning.guesses import Guesser, Hints
+from gmengine.learning.clues import Clues, Hints
+from gmengine.learning.guesses import completed
 from gmengine.learning.scales import data_scales
 from gmengine.nonlinear.unmixing import prepared
 
@@ -20,7 +21,7 @@ def with_tails_chosen(graph: Graph, evidence: Evidence, method: str) -> tuple[Gr
     )
     if not undecided or (lowered := prepared(evidence, method)) is evidence:
         return graph, evidence
-    guesser = Guesser(lowered, data_scales(evidence), np.random.default_rng(0), Hints(0))
-    guesser.complete()
-    graph = with_links(graph, guesser.links)
+    clues = Clues(lowered, data_scales(evidence), np.random.default_rng(0), Hints(0))
+    completed(clues)
+    graph = with_links(graph, clues.links)
     return graph, replace(evidence, structure=structure_of(graph))

@@ -1,6 +1,7 @@
 """Standard errors from the observed information, which is found by differences of the exact gradient."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,6 +15,7 @@ from gmengine.learning.coordinates import Coordinates
 MAX_UNCERTAIN_PARAMETERS = 3000
 _DIFFERENCE = 1e-4
 _WIDE_DIFFERENCE = 0.3  # tried first for a log variance: near zero, rounding would pass for curvature
+_LIFTS, _LIFT, _NEGLIGIBLE = 4, 3.0, 3e-4  # steps in a log variance, and the nats that they may cost
 _FLAT = 1e-7  # curvature, on the scale of correlations
 _TOUCHED = 2e-3  # an entry is not identified if flat directions move it this much, beside all directions together
 
@@ -37,6 +39,7 @@ def uncertainty(
             f"Standard errors are for up to {MAX_UNCERTAIN_PARAMETERS:,} parameters, not {len(vector):,}."
         )
     roots, logs = coordinates.roots(), coordinates.logarithms()
+    is_tiny, vector = vector < -3, _lifted(vector, logs, gradient)
     moving = np.flatnonzero(~coordinates.anchors(vector) & ~(roots & (vector == 0)))
     information, slopes, blocked = (
         np.zeros((len(moving),) * 2),
@@ -65,7 +68,7 @@ def uncertainty(
     curvature = np.abs(np.diagonal(information))
     # At a boundary, a square root is zero to within its error, and a log variance no longer matters.
     edge = (roots[moving] & (vector[moving] ** 2 * curvature < 1e-3) & (curvature > 1e-9)) | np.array(blocked, bool)
-    edge |= logs[moving] & (curvature < 1e-2) & ((vector[moving] < -3) | (curvature > 1e-14))
+    edge |= logs[moving] & (curvature < 1e-2) & (is_tiny[moving] | (curvature > 1e-14))
     scale = np.where(curvature > 1e-9, curvature, 1.0)[~edge] ** -0.5
     sizes, directions = np.linalg.eigh(symmetric(information[~edge][:, ~edge]) * np.outer(scale, scale))
     flat = sizes < _FLAT
@@ -81,6 +84,18 @@ def uncertainty(
             result.unidentified[key] | on_boundary[key], np.nan, result.errors[key] * slot.free
         )
     return result
+
+
+def _lifted(vector: Array, logs: Mask, gradient: Callable[[Array], Array]) -> Array:
+    """Beside a vanished variance, the gradient is mostly rounding. So it is raised, as far as does not matter."""
+    for place in np.flatnonzero(logs):
+        with suppress(*REJECTED):
+            for _ in range(_LIFTS):
+                higher = vector + _LIFT * (np.arange(len(vector)) == place)
+                if not 0 < abs(gradient(higher)[place]) < _NEGLIGIBLE:
+                    break
+                vector = higher
+    return vector
 
 
 def _at_edge(structure: Structure, coordinates: Coordinates, values: Values, places: Array) -> Mask:
