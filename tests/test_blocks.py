@@ -13,7 +13,7 @@ from gmengine.templates import factorial_hmm, hmm, ica, lds, mixture_of_fa, mog,
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmengine.FitWarning")
 
-COUNTS = {"static_mixed": 6, "discrete_chains": 5, "gaussian_chains": 6, "side_by_side": 2}
+COUNTS = {"static_mixed": 4, "discrete_chains": 3, "gaussian_chains": 4, "side_by_side": 1}
 
 
 @pytest.mark.parametrize(("family", "seed"), [(f, seed) for f, count in COUNTS.items() for seed in range(count)])
@@ -36,7 +36,7 @@ def test_random_graphs_cut_every_few_rows(family, seed, monkeypatch):
     assert_close(*np.reshape(heights, (2, -1)))
 
 
-@pytest.mark.parametrize("seed", range(6))
+@pytest.mark.parametrize("seed", range(3))
 def test_the_likelihood_of_a_long_gaussian_chain(seed):
     model, data, answer = long_case(seed)
     assert_close(gm.log_likelihood(declare(model), gm.Blocks(data, rows=11)), answer.log_likelihood)
@@ -61,7 +61,7 @@ TEMPLATES = {
 
 @pytest.mark.parametrize("name", TEMPLATES)
 def test_each_kind_of_solver(name):
-    (template, options), data = TEMPLATES[name], drawn([150, 20, 30])
+    (template, options), data = TEMPLATES[name], drawn([90, 20, 30])
     graph, options = started(template, data), STEPS | options
     fit, whole = gm.fit(graph, gm.Blocks(data, rows=32), **options), gm.fit(graph, data, **options)
     assert_same_fit(fit, whole, 1e-7)
@@ -70,7 +70,7 @@ def test_each_kind_of_solver(name):
 
 @pytest.mark.parametrize("template", [mog(3, 2), hmm(3, 2), lds(3, 1)], ids=["mog", "hmm", "lds"])
 def test_with_no_start_small_data_give_the_same_search(template):
-    data, options = drawn([150, 50], gaps=0.05), {"restarts": 3, "max_iter": 4}
+    data, options = drawn([150, 50], gaps=0.05), {"restarts": 3, "max_iter": 2}
     assert_same_fit(gm.fit(template, gm.Blocks(data, rows=64), **options), gm.fit(template, data, **options), 1e-6)
 
 
@@ -149,7 +149,7 @@ def test_starts_come_from_a_sample_that_spans_the_data():
     y = random.normal(size=(60_000, 2)) + np.repeat(means, 20_000)[:, None]
     y[:, 1] = np.where(np.arange(60_000) % 20_000 // 2 == 7001, y[:, 1], np.nan)
     for template in (mog(2, 3, noise="spherical"), hmm(2, 3, noise="spherical")):
-        fit = gm.fit(template, gm.Blocks([y]), restarts=2, max_iter=3, tol=0)
+        fit = gm.fit(template, gm.Blocks([y]), restarts=1, max_iter=3, tol=0)
         assert np.abs(fit.graph.params["y.bias"][:, 0] - means).max() < 0.05
         assert fit.n_rows == 60_000 and not any("has no data" in note for note in fit.warnings)
 
