@@ -145,6 +145,12 @@ def test_drifting_weights_reach_the_optimum():
     assert_close(gm.infer(fit.graph, data)["u_weight"].mean, peer.smoothed_state[-2:].T, 2e-3)
 
 
+def test_a_series_too_short_for_its_parts_is_reported():
+    graph = (parts.trend() + parts.seasonal(4)).graph()
+    assert "5 diffuse first values" in gm.fit(graph, INFLATION[:5], restarts=1).warnings[-1]
+    assert "diffuse" not in "".join(gm.fit(graph, INFLATION[:6], restarts=1).warnings)
+
+
 def test_a_damped_trend_levels_off():
     graph = parts.trend(noise=0.1, slope_noise=0.1, damping=0.5).graph(noise=0.1)
     last, ahead = gm.infer(graph, np.arange(9.0)), gm.forecast(graph, np.arange(9.0), 60)

@@ -124,7 +124,23 @@ def notes_on(climb: Climb, harmless: Collection[str]) -> list[str]:
             )
         elif tie not in harmless:
             notes.append(f"{said}Its best value is zero, on the boundary.")
-    return notes + without_data(climb) + _misfit_first_rows(climb)
+    return notes + without_data(climb) + _misfit_first_rows(climb) + _used_up(climb)
+
+
+def _used_up(climb: Climb) -> list[str]:
+    """Each first value under a flat prior takes one value of the data to settle it."""
+    structure, evidence = climb.structure, climb.solver.evidence
+    hidden = [structure.families[name] for name in structure.ordered(climb.solver.plan.hidden)]
+    flat = [family for family in hidden if family.opening == "diffuse" and family.name not in evidence.seen]
+    if not flat or not structure.ties:
+        return []
+    needed = evidence.sequences * sum(family.node.dim * family.longest_lag for family in flat)
+    seen = sum(int((~own.mask()).sum()) for name, own in evidence.seen.items() if structure.nodes[name].kind != "input")
+    note = (
+        f"{listing(family.name for family in flat)} have {needed} diffuse first values, and the data have only {seen} "
+        "values to settle them, which leaves none to learn from. Give longer sequences, or use fewer parts."
+    )
+    return [note] * (seen <= needed)
 
 
 def _misfit_first_rows(climb: Climb) -> list[str]:
