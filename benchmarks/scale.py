@@ -22,6 +22,8 @@ import gmengine as gm
 from benchmarks.report import duration, markdown, setting
 from gmengine import memory, templates
 
+Clock = Callable[[], float]
+
 DIM, STATES, STAY = 4, 4, 0.95
 MEANS = 3.0 * np.eye(STATES, DIM)
 TEMPLATES = {
@@ -41,7 +43,7 @@ PLAIN_EM: dict[str, Any] = {"max_iter": 3, "tol": 0, "accelerate": False}
 FILE_ROWS = 1_000_000
 _STATUS = Path("/proc/self/status")
 MACHINES, CORES, ALL_ROWS, BYTES_A_SECOND = 100, 16, 100_000_000_000, 1.25e9  # the cluster of the estimate
-TASK_ROWS = 1 << 20  # the most that gmengine gives one task, at this width
+TASK_ROWS = 1 << 22  # the most that gmengine gives one task, at this width
 
 
 def drawn(rows: int, seed: int = 0) -> np.ndarray:
@@ -55,13 +57,13 @@ def started(name: str) -> gm.Graph:
     return gm.fit(TEMPLATES[name], drawn(2000), restarts=1, max_iter=0).graph
 
 
-def best_times(*works: Callable[[], object], repeats: int = 3) -> list[float]:
+def best_times(*works: Callable[[], object], repeats: int = 3, clock: Clock = time.perf_counter) -> list[float]:
     """They take turns, after one untimed run."""
     seconds = np.empty((1 + repeats, len(works)))
     for turn, number in np.ndindex(seconds.shape):
-        start = time.perf_counter()
+        start = clock()
         works[number]()
-        seconds[turn, number] = time.perf_counter() - start
+        seconds[turn, number] = clock() - start
     return list(seconds[1:].min(0))
 
 
@@ -171,28 +173,27 @@ def cluster(scale: float) -> str:
             fit = partial(gm.fit, started(name), **PLAIN_EM)
             tasks, sent, answered, history = _messages(client, partial(fit, futures))
             difference = np.abs(history / fit(local, max_iter=len(history) - 1).history - 1).max()
-            here, there = (_iteration(partial(fit, data)) for data in (local, futures))
+            here, there = (_iteration(partial(fit, data)) for data in (gm.Blocks(local), futures))
             gm.set_threads(1)
-            row_seconds = _iteration(partial(fit, local)) / (16 * rows)
+            row_seconds = _iteration(partial(fit, gm.Blocks(local[:2])), time.thread_time) / (2 * rows)
             gm.set_threads(None)
             tiny = client.map(partial(drawn, 100), range(16))
-            task_seconds = _iteration(partial(fit, tiny)) / _messages(client, partial(fit, tiny))[0]
+            task_seconds = _iteration(partial(fit, tiny), time.process_time) / tasks  # the scheduler is in this process
             sizes = f"{sent:,.0f} B", f"{answered:,.0f} B"
             table.append([name, duration(here), duration(there), f"{tasks:.0f}", *sizes, f"{difference:.0e}"])
             notes.append([name, *_estimate(row_seconds, task_seconds, sent + answered)])
     headings = ["template", "in threads", "on the cluster", "tasks", "to a task", "from it", "difference in history"]
     estimate = (
         f"An estimate, not a measurement: one iteration on {ALL_ROWS:,} rows in many sequences, on {MACHINES} machines "
-        f"of {CORES} such cores,\nwith {8 * BYTES_A_SECOND / 1e9:.0f} Gbit/s to the client. It takes the longer of "
-        "computing and scheduling. A task's overhead is the whole\ntime of one with next to no rows, all of which is "
-        "charged to the one scheduler."
+        f"of {CORES} such cores,\nwith {8 * BYTES_A_SECOND / 1e9:.0f} Gbit/s to the client. It takes the longest of "
+        "the last three columns. A task's overhead is the\nprocessor time of the client and the scheduler together."
     )
     parts = ["template", "a row, on one core", "a task's overhead", "messages", "network", "computing", "scheduling"]
     return "\n\n".join([markdown(headings, table), estimate, markdown(parts, notes)])
 
 
-def _iteration(fit: Callable[..., object]) -> float:
-    short, long = best_times(partial(fit, max_iter=1), partial(fit, max_iter=11), repeats=2)
+def _iteration(fit: Callable[..., object], clock: Clock = time.perf_counter) -> float:
+    short, long = best_times(partial(fit, max_iter=1), partial(fit, max_iter=11), repeats=2, clock=clock)
     return (long - short) / 10
 
 

@@ -28,7 +28,7 @@ from gmengine.graph.structure import Structure
 WHOLE_ROWS = 250_000  # up to here, data go through the engine whole
 _WHOLE_ENTRIES, _FEW_ROWS = 25_000_000, 20_000  # but not so many entries, unless the rows are few
 _SHARE_ROWS, _SHARE_ENTRIES, _MOST_SHARE_ENTRIES = 1 << 16, 1 << 20, 1 << 24
-_TASK_SCALE = 16  # a task's share is at most so many times a thread's
+_TASK_SCALE = 64  # a task's share is at most so many times a thread's
 _TASKS = 4  # for each thread of a cluster, so that they can even out
 
 
