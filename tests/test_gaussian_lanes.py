@@ -73,7 +73,7 @@ def test_an_em_step_is_that_of_the_plain_path(name, monkeypatch):
     fast = gm.fit(learner, data, max_iter=1, tol=0, accelerate=False).graph.params
     monkeypatch.setattr(gaussian_stretches, "_LEAST_ROWS", np.inf)
     monkeypatch.setattr(gaussian, "_LEAST_PATTERNS", np.inf)
-    monkeypatch.setattr("gmengine.families.gaussian._MANY_ROWS", np.inf)
+    monkeypatch.setattr("gmengine.families.gaussian_moments._MANY_ROWS", np.inf)
     for key, value in gm.fit(learner, data, max_iter=1, tol=0, accelerate=False).graph.params.items():
         assert_close(fast[key], value, 1e-10, key)
 

@@ -11,8 +11,11 @@ from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, group_codes,
 from gmengine.data.evidence import Evidence
 from gmengine.errors import listing
 from gmengine.families.cases import Cases
-from gmengine.families.gaussian import Detail, GaussianCases, GaussianFactor, whitened
+from gmengine.families.gaussian import Detail, GaussianFactor
+from gmengine.families.gaussian_cases import GaussianCases
+from gmengine.families.gaussian_moments import factor_moments, moments_from
 from gmengine.families.regression import Regression
+from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.boundary import as_incoming
@@ -174,7 +177,7 @@ class GaussianFamily(Quadratic):
     def add_statistics(self, statistics: Statistics) -> None:
         weights, patterns = self.weights().ravel(), self.layout.patterns
         if self.belief is not None:
-            statistics.add(self.name, self.factor.moments(self.joint(slice(None)), weights))
+            statistics.add(self.name, factor_moments(self.factor, self.joint(slice(None)), weights))
             return
         mean, covs = np.zeros((len(weights), self.size)), np.zeros((len(patterns), self.size, self.size))
         for number, (columns, share) in enumerate(zip(self.columns, self.shares, strict=True)):
@@ -190,7 +193,7 @@ class GaussianFamily(Quadratic):
             else:
                 continue
             covs[:, columns[:, None], columns] = cov
-        statistics.add(self.name, self.factor.moments_from(mean, covs, weights))
+        statistics.add(self.name, moments_from(self.factor, mean, covs, weights))
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         layout, column = self.layout, self.layout.column

@@ -7,10 +7,10 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, transposed
 from gmengine.errors import TooLargeError, listing
-from gmengine.families.gaussian import whitened
 from gmengine.families.predictor import Equation
 from gmengine.families.regression import Moments, Regression
 from gmengine.families.solving import solve_in_blocks, solve_semidefinite
+from gmengine.families.whitening import whitened
 from gmengine.graph.priors import Normal
 from gmengine.graph.structure import Slot, Structure, Values
 

@@ -11,9 +11,12 @@ from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, listing
 from gmengine.families.cases import Cases
 from gmengine.families.complete import CompleteRows
-from gmengine.families.gaussian import Detail, GaussianCases, GaussianFactor, whitened
+from gmengine.families.gaussian import Detail, GaussianFactor
+from gmengine.families.gaussian_cases import GaussianCases
+from gmengine.families.gaussian_moments import factor_moments
 from gmengine.families.loglinear_rows import PoissonRows, rows_of
 from gmengine.families.regression import Marginal
+from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import GaussianPiece, Piece, first_gaussian_message
@@ -130,7 +133,7 @@ class GaussianRun:
             weights = np.ascontiguousarray(posterior[propagation.cases.rows].T).ravel()
             propagation.prepare_all(smooth=True)
             for name, factor in factors.items():
-                statistics.add(name, factor.moments(propagation.belief(factor.layout.scope, True), weights))
+                statistics.add(name, factor_moments(factor, propagation.belief(factor.layout.scope, True), weights))
             for past in self.engine.pasts:
                 belief = propagation.belief(tuple(ref.earlier() for ref in past.variables), True)
                 statistics.pasts.append(past.statistics(propagation.cases, belief, weights))

@@ -6,7 +6,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, consecutive
 from gmengine.families.cases import Cases
-from gmengine.families.gaussian import GaussianCases
+from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.regression import Regression, Variants
 from gmengine.graph.nodes import Ref
 from gmengine.planning.junction import Clique

@@ -10,8 +10,8 @@ from dataclasses import replace
 import numpy as np
 
 from gmengine.arrays import Array, Groups, Ints, Mask, consecutive
-from gmengine.families.gaussian import whitened
 from gmengine.families.regression import Regression
+from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Structure, Values
 from gmengine.kernels import gaussian_sweep

@@ -10,8 +10,8 @@ import numpy as np
 from gmengine.arrays import Array, consecutive, diagonals, log, symmetric, transposed
 from gmengine.errors import GraphError, TooLargeError, listing
 from gmengine.families.cases import Cases, configuration_within, states_of
-from gmengine.families.gaussian import whitened
 from gmengine.families.regression import Regression
+from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure, Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Piece

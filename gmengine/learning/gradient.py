@@ -10,8 +10,8 @@ import numpy as np
 from gmengine.arrays import Array
 from gmengine.families.cases import configuration_within
 from gmengine.families.covariances import with_prior
-from gmengine.families.gaussian import whitened
 from gmengine.families.predictor import Predictor
+from gmengine.families.whitening import whitened
 from gmengine.graph.priors import Dirichlet, Gamma, Normal
 from gmengine.graph.structure import Structure, Values
 from gmengine.inference.statistics import Statistics

@@ -11,9 +11,9 @@ from gmengine.families.cases import configuration_within
 from gmengine.families.coefficients import Problem, maximise_coefficients
 from gmengine.families.covariances import in_form, maximise_covariance
 from gmengine.families.discrete import expected_log_probability, maximise_table
-from gmengine.families.gaussian import whitened
 from gmengine.families.loglinear_fit import maximise_loglinear
 from gmengine.families.regression import Moments, Regression
+from gmengine.families.whitening import whitened
 from gmengine.graph.priors import Dirichlet
 from gmengine.graph.structure import Slot, Structure, Values
 from gmengine.inference.statistics import Statistics

@@ -9,7 +9,7 @@ from gmengine.arrays import Array, group_codes
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.discrete import Tables
-from gmengine.families.gaussian import mean_moments
+from gmengine.families.gaussian_moments import mean_moments
 from gmengine.families.loglinear_fit import maximise_loglinear
 from gmengine.families.loglinear_rows import rows_of
 from gmengine.graph.params import as_variances

@@ -1,0 +1,66 @@
+"""A Gaussian family in a batch of cases, before it has parameters."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gmengine.arrays import Array, Groups, Ints, Mask, group_codes, plain
+from gmengine.families.cases import Cases
+from gmengine.families.regression import Regression
+from gmengine.graph.nodes import Ref
+from gmengine.potentials.gaussian import Potential
+
+
+class GaussianCases:
+    """What the data fix about a family, whatever its parameters."""
+
+    def __init__(self, regression: Regression, cases: Cases, hidden: frozenset[str]) -> None:
+        family = regression.family
+        self.regression, self.cases = regression, cases
+        self.is_hidden = family.name in hidden  # otherwise the node's gaps are marginalised here
+        parents = tuple(ref for ref in family.parents if ref.name in hidden and ref not in cases.boundary)
+        known = tuple(ref for ref in family.parents if ref not in parents)
+        self.scope = (*parents, Ref(family.name)) if self.is_hidden else parents
+        self.hidden_columns, self.known_columns = regression.indices(parents), regression.indices(known, True)
+        self.known = regression.regressors(cases, known)
+        self.variant = regression.variant_of(cases)
+        self.by_variant = group_codes(self.variant)
+        self.column = cases.evidence.column(Ref(family.name))
+        self.seen = family.name in cases.evidence.seen
+        self.gap_patterns = cases.spread_groups(self.column.patterns) if self.seen else Groups.one(len(cases))
+        self.patterns = self.by_variant if self.is_hidden else self.by_variant.refine(self.gap_patterns)
+        self.pattern_variant = self.variant[self.patterns.example]
+        self.flat = self.pattern_variant == regression.flat_variant
+        # The entries that have an equation, in each pattern.
+        self.present = self.observed(self.patterns) | self.is_hidden
+        self.present[self.flat] = False
+        self.complete = bool(self.present.all())
+
+    def observed(self, groups: Groups) -> Mask:
+        return ~self.column.mask()[self.cases.rows_of(groups.example)]
+
+    @property
+    def flat_cases(self) -> dict[str, Mask]:
+        """For a hidden node with a flat prior in any case, which those are."""
+        return (
+            {self.regression.family.name: self.flat[self.patterns.label]} if self.is_hidden and self.flat.any() else {}
+        )
+
+    @cached_property
+    def data(self) -> Array:
+        return plain(self.cases.spread(self.column.values))
+
+    @cached_property
+    def present_by_case(self) -> Mask | None:
+        return None if self.complete else self.present[self.patterns.label]
+
+    @cached_property
+    def members(self) -> list[tuple[Ints, int]]:
+        """The cases of each variant that has any, and its number."""
+        order, bounds = self.by_variant.sorted()
+        return list(zip(np.split(order, bounds[1:-1]), self.variant[self.by_variant.example], strict=True))
+
+    def evidence(self) -> Potential:
+        """Exact rows that hold a hidden node at the values that it is seen to have."""
+        observed = self.observed(self.gap_patterns)
+        return Potential(observed[:, :, None] * np.eye(observed.shape[1]), observed, self.data, self.gap_patterns)
