@@ -239,10 +239,7 @@ class SeenEntries(Factor):
     def __init__(self, evidence: Evidence, name: str) -> None:
         super().__init__([(Ref(name),)])
         column, self.name = evidence.seen[name], name
-        observed = ~column.mask()[column.patterns.example]
-        self._rows = Potential(
-            observed[:, :, None] * np.eye(observed.shape[1]), observed, column.values, column.patterns
-        )
+        self._rows = Potential.holding(~column.mask()[column.patterns.example], column.values, column.patterns)
 
     def bind(self, values: Values) -> None:
         pass

@@ -61,6 +61,5 @@ class GaussianCases:
         return list(zip(np.split(order, bounds[1:-1]), self.variant[self.by_variant.example], strict=True))
 
     def evidence(self) -> Potential:
-        """Exact rows that hold a hidden node at the values that it is seen to have."""
-        observed = self.observed(self.gap_patterns)
-        return Potential(observed[:, :, None] * np.eye(observed.shape[1]), observed, self.data, self.gap_patterns)
+        """Of a hidden node that is seen in some entries."""
+        return Potential.holding(self.observed(self.gap_patterns), self.data, self.gap_patterns)

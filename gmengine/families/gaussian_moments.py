@@ -1,5 +1,7 @@
 """The expected statistics of a Gaussian family, from the belief in its scope."""
 
+from functools import partial
+
 import numpy as np
 
 from gmengine.arrays import Array, Groups, Ints, plain, transposed
@@ -56,15 +58,15 @@ def _streamed_moments(factor: GaussianFactor, mean: Array, weights: Array) -> Mo
     child, moments = mean if layout.is_hidden else layout.data, Moments.zeros(regression, centre)
     present = layout.present[: 0 if layout.complete else None]
     tables = layout.known, mean, child, weights, layout.patterns.label, present, centre[order]
+
+    def add(cases: Ints, coefficients: Array, part: slice, products: Array) -> None:
+        expected_moments(cases[part], *tables, coefficients, products)
+
     for cases, number in layout.members:
-        coefficients = factor.variants.coefficients[number].copy()
-        coefficients[:, 0] += coefficients @ centre
-        own = coefficients[None].take(order, 2)
-        sums = moments.uu[number], moments.eu[number], moments.ee[number].reshape(len(coefficients), -1)
-        add_products(
-            lambda part, products, cases=cases, own=own: expected_moments(cases[part], *tables, own, products),
-            len(cases), order, *(array[None] for array in sums),
-        )  # fmt: skip
+        coefficients = factor.variants.coefficients[number : number + 1].copy()
+        coefficients[:, :, 0] += coefficients @ centre
+        uu, eu, ee = (own[number : number + 1] for own in (moments.uu, moments.eu, moments.ee))
+        add_products(partial(add, cases, coefficients.take(order, 2)), len(cases), order, uu, eu, np.atleast_3d(ee))
     return moments
 
 

@@ -35,6 +35,11 @@ class Potential:
     patterns: Groups
     constants: Array | None = None  # (patterns, rows - varying)  the targets of the others, if there are any
 
+    @staticmethod
+    def holding(observed: Mask, values: Array, patterns: Groups) -> "Potential":
+        """Exact rows that hold the entries that each pattern has `observed` at each case's values."""
+        return Potential(observed[:, :, None] * np.eye(observed.shape[1]), observed, values, patterns)
+
 
 @dataclass(frozen=True)
 class Conditional:
