@@ -227,7 +227,7 @@ def _normalise(key: str, value: Array, held: Any) -> None:
     """Check a table and remove its rounding, in place. It is read twice, from `held`: itself, or its sparse form."""
     with np.errstate(over="ignore", invalid="ignore"):
         totals = _finite(key, np.asarray(held.sum(-1, np.float64)).reshape(*value.shape[:-1], 1))
-    if (least := held.min()) < 0:
+    if held.size and (least := held.min()) < 0:
         raise GraphError(f"{key!r} holds the negative value {least:g}, which cannot be a probability.")
     error = np.abs(totals - 1)
     if error.max() > min(_ROUNDING_PER_STATE * value.shape[-1], _MOST_ROUNDING) + 1e-12:
