@@ -39,6 +39,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setattr("gmengine.blocks.sources._is_small", lambda *_: False)
     monkeypatch.setattr("gmengine.learning.intake._UNCUT_BYTES", 0)
     monkeypatch.setattr("gmengine.blocks.sources._SHARE_ROWS", 1)
+    monkeypatch.setattr("gmengine.blocks.sources._PART_SCALE", 1)
     return tmp_path
 
 

@@ -86,12 +86,12 @@ class BlockData:
         """For the largest block."""
         question = Question(self.structure, self.survey.visibility, request, learning=learning)
         sizes, lengths = self._sizes(question, hard), np.diff(self.store.source.starts)
-        longest = int(lengths.max()) if self.structure.temporal and sizes.part is None else 0
+        longest = min(int(lengths.max()), sizes.part or self.rows) if self.structure.temporal else 0
         question = self._for_rows(question, max(min(sizes.rows, self.rows), longest))
         try:
             question.choice()
         except TooLargeError as error:
-            if longest <= sizes.rows:
+            if sizes.part or longest <= sizes.rows:
                 raise
             raise type(error)(
                 f"{error} Only exact inference with a density, and without hard=True, can take a sequence in blocks, "
@@ -107,20 +107,21 @@ class BlockData:
         return BlockSolver(store, Job(question, choice, sizes, hard), weighted)
 
     def _sizes(self, question: Question, hard: bool) -> Sizes:
-        """Only the exact engine can take a sequence in parts."""
-        rows = self.block_rows or _rows_within_budget(question.exact_plan)
+        """Only the exact engine can take a sequence in parts. Those are taken in turn, so they may be larger."""
+        budget = min(_BYTES_FOR_A_COLUMN * width_of(self.structure), _MOST_BYTES)
+        rows, part = (self.block_rows or _rows_within(question.exact_plan, own) for own in (budget, _MOST_BYTES))
         question = self._for_rows(question, min(rows, self.rows))
         if question.request.method not in ("auto", "exact") or question.why_not_exact:
             return Sizes(self.block_rows or _APPROXIMATE_ROWS, None)
         linearised = "sigma_points" in question.stand_ins.values()
-        return Sizes(rows, None if hard or linearised or lacks_density(question.exact_plan, self.outline) else rows)
+        return Sizes(rows, None if hard or linearised or lacks_density(question.exact_plan, self.outline) else part)
 
     def _for_rows(self, question: Question, rows: int) -> Question:
         sequences = (len(self.store.source.starts) - 1) * rows // self.rows if self.structure.temporal else 1
         return replace(question, visibility=replace(question.visibility, rows=rows, sequences=max(sequences, 1)))
 
 
-def _rows_within_budget(plan: Plan) -> int:
+def _rows_within(plan: Plan, budget: float) -> int:
     structure, width = plan.structure, width_of(plan.structure)
     one, two = (replace(plan, visibility=replace(plan.visibility, rows=rows, sequences=1)) for rows in (1, 2))
     row = sum(discrete_cost(two, part).memory - discrete_cost(one, part).memory for part in plan.discrete)
@@ -128,7 +129,6 @@ def _rows_within_budget(plan: Plan) -> int:
         family = part.families[0]
         if part.tree or family.is_loglinear or family.name in plan.visibility.gappy:  # others take one fused pass
             row += FLOAT * case_floats(plan, part) * structure.configurations(part.boundary)
-    budget = min(_BYTES_FOR_A_COLUMN * width, _MOST_BYTES)
     return max(int(budget) // (row + FLOAT * (width + 4)), _FEWEST_ROWS)
 
 

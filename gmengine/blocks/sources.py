@@ -28,7 +28,7 @@ from gmengine.graph.structure import Structure
 WHOLE_ROWS = 250_000  # up to here, data go through the engine whole
 _WHOLE_ENTRIES, _FEW_ROWS = 25_000_000, 20_000  # but not so many entries, unless the rows are few
 _SHARE_ROWS, _SHARE_ENTRIES, _MOST_SHARE_ENTRIES = 1 << 16, 1 << 20, 1 << 24
-_TASK_SCALE = 64  # a task's share is at most so many times a thread's
+_PART_SCALE, _TASK_SCALE = 4, 64  # times the usual share: for one of a long sequence, and for a task's
 _TASKS = 4  # for each thread of a cluster, so that they can even out
 
 
@@ -153,10 +153,11 @@ def _store(source: Source, weights: Any, client: Any, chosen: int | None) -> Sto
         weights = as_weights(weights)
     width = width_of(source.reader.structure)
     rows = max(min(_SHARE_ROWS, _SHARE_ENTRIES // width), min(16 * width, _MOST_SHARE_ENTRIES // width), 1)
+    most = max(rows, _MOST_SHARE_ENTRIES // width)
     if client is None:
-        sizes = Sizes(rows * source.share_scale, max(rows, source.part_rows))
+        sizes = Sizes(rows * source.share_scale, max(min(_PART_SCALE * rows, most), source.part_rows))
         return Local(source, Sizes(4 * chosen, 4 * chosen) if chosen else sizes, weights)
-    part = 4 * chosen if chosen else min(_TASK_SCALE * rows, max(rows, _MOST_SHARE_ENTRIES // width))
+    part = 4 * chosen if chosen else min(_TASK_SCALE * rows, most)
     even = math.ceil(source.starts[-1] / (_TASKS * sum(worker_threads(client).values())))
     return Cluster(source, Sizes(min(even, part), part), weights, client)
 

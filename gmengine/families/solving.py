@@ -31,6 +31,8 @@ def solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> A
 
 def solve_semidefinite(normal: Array, right: Array) -> Array:
     """The least change that solves each system: directions that the data do not determine are left alone."""
+    if normal.shape[1] == 1:
+        return np.divide(right, normal, out=np.zeros_like(right), where=normal > 1e-280)
     size = np.sqrt(np.maximum(diagonals(normal), 0.0))
     scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
     strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))
