@@ -24,6 +24,7 @@ Answer = dict[str, np.ndarray]
 
 LEAST_SECONDS = 3  # turns go on until a race has been timed for this long,
 MOST_TURNS = 20  # or has had this many
+FAR_BEHIND = 4  # a peer that takes this many times as long as another in the first turn gets no more
 
 
 class Unavailable(Exception):
@@ -73,13 +74,24 @@ def run_race(race: Race, repeats: int) -> tuple[dict[str, float], dict[str, floa
         answer = reference if contender is race.template else contender.answered()
         distances[contender.name] = _distance(reference, answer, race.higher_is_better and contender in race.peers)
     rounds: list[list[tuple[float, float]]] = []
-    while len(rounds) < repeats or (np.sum(rounds) < LEAST_SECONDS and len(rounds) < MOST_TURNS):
-        rounds.append([(_seconds(each.prepared()), _seconds(each.overhead)) for each in race.contenders])
-    best = np.min(rounds, axis=0)
+    beaten: set[str] = set()
+    while len(rounds) < repeats or (np.nansum(rounds) < LEAST_SECONDS and len(rounds) < MOST_TURNS):
+        rounds.append([_turn(each) if each.name not in beaten else (np.nan, np.nan) for each in race.contenders])
+        times = {each.name: (a - b) / each.units for each, (a, b) in zip(race.contenders, rounds[0], strict=True)}
+        beaten = {
+            peer.name
+            for peer in race.peers
+            if times[peer.name] > FAR_BEHIND * min(times[p.name] for p in race.peers) > 0
+        }
+    best = np.nanmin(rounds, axis=0)
     seconds = {
         each.name: (whole - less) / each.units for each, (whole, less) in zip(race.contenders, best, strict=True)
     }
     return seconds, distances
+
+
+def _turn(contender: Contender) -> tuple[float, float]:
+    return _seconds(contender.prepared()), _seconds(contender.overhead)
 
 
 def _seconds(work: Callable[[], object] | None) -> float:

@@ -28,6 +28,7 @@ class Groups:
         return len(self.example)
 
     @staticmethod
+    @lru_cache(maxsize=4)
     def one(items: int) -> "Groups":
         return Groups(np.zeros(items, np.int64), np.zeros(1, np.int64))
 
