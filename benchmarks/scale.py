@@ -84,7 +84,7 @@ def growth(scale: float) -> str:
 
 
 def blocks(scale: float) -> str:
-    """The same fit of rows in memory, by blocks as `fit` takes so many, and with all of them at once."""
+    """The same fit of rows in memory: as `fit` chooses, by blocks, and with all the rows at once."""
     data, table = drawn(rows := round(1_000_000 * scale)), []
 
     def whole(graph: gm.Graph) -> None:
@@ -93,9 +93,13 @@ def blocks(scale: float) -> str:
 
     for name in TEMPLATES:
         graph = started(name)
-        times = best_times(partial(gm.fit, graph, data, **PLAIN_EM), partial(whole, graph))
-        table.append([name, f"{rows:,}", *map(duration, times), f"{times[0] / times[1]:.2f}"])
-    return markdown(["template", "rows", "by blocks", "at once", "ratio"], table)
+        times = best_times(
+            *(partial(gm.fit, graph, own, **PLAIN_EM) for own in (data, gm.Blocks(data))), partial(whole, graph)
+        )
+        table.append([name, f"{rows:,}", *map(duration, times), *(f"{own / times[2]:.2f}" for own in times[:2])])
+    return markdown(
+        ["template", "rows", "as chosen", "by blocks", "at once", "chosen / at once", "blocks / at once"], table
+    )
 
 
 def allocation(scale: float) -> str:

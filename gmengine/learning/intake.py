@@ -27,7 +27,7 @@ from gmengine.planning.request import Request
 _CHECKED_ROWS = 500  # where no start is to be chosen
 _SAMPLE_ROWS = (20_000, 250_000)  # from and to
 _ROWS_FOR_A_PARAMETER = 10
-_UNCUT_BYTES = 250e6
+_UNCUT_BYTES, _UNCUT_ROWS = 250e6, 2_000_000
 
 
 def read_rows(
@@ -55,7 +55,7 @@ def read_rows(
     if not hard and (fewer := folded(found.store, request)):
         return replace(Rows.of(fewer), reread=whole)
     blocks = BlockData.of(found.store, _sample_rows(structure, found, has_start), found.block_rows)
-    if whole and client is None and _is_best_whole(blocks, request, hard):
+    if whole and client is None and _is_best_whole(blocks, request, hard, has_start):
         return Rows.of(whole())
     return Rows(blocks.outline, blocks.survey.informative, blocks=blocks, reread=whole)
 
@@ -77,12 +77,12 @@ def _sample_rows(structure: Structure, found: Opened, has_start: bool) -> int:
     )
 
 
-def _is_best_whole(blocks: BlockData, request: Request, hard: bool) -> bool:
-    """An iterative method is much faster where it can go on from its last answer for every row. A sequence that is
-    cut is filtered twice, which is worth it only to save much memory."""
+def _is_best_whole(blocks: BlockData, request: Request, hard: bool, has_start: bool) -> bool:
+    """An iterative method is much faster where it can go on from its last answer for every row. An exact one is
+    somewhat faster, so blocks must make up for that: by a search on their sample, or by saving much memory."""
     blocks = blocks.under(prepared(blocks.outline, request.method).structure)
     is_exact = not is_iterative(blocks.question(request, hard).choice())
-    if is_exact and not blocks.store.cuts_sequences:
+    if is_exact and not (has_start and blocks.rows <= _UNCUT_ROWS):
         return False
     visibility = replace(blocks.survey.visibility, rows=blocks.rows, sequences=len(blocks.store.source.starts) - 1)
     with suppress(TooLargeError):
