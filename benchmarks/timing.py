@@ -24,6 +24,7 @@ Answer = dict[str, np.ndarray]
 
 LEAST_SECONDS = 3  # turns go on until a race has been timed for this long,
 MOST_TURNS = 20  # or has had this many
+TURN_SECONDS = 0.5  # of runs in one turn, since the threads of the contender before spin on for a while
 FAR_BEHIND = 4  # a peer that takes this many times as long as another in the first turn gets no more
 
 
@@ -91,7 +92,10 @@ def run_race(race: Race, repeats: int) -> tuple[dict[str, float], dict[str, floa
 
 
 def _turn(contender: Contender) -> tuple[float, float]:
-    return _seconds(contender.prepared()), _seconds(contender.overhead)
+    tries, end = [], time.perf_counter() + TURN_SECONDS
+    while not tries or time.perf_counter() < end:
+        tries.append((_seconds(contender.prepared()), _seconds(contender.overhead)))
+    return min(whole for whole, _ in tries), min(less for _, less in tries)
 
 
 def _seconds(work: Callable[[], object] | None) -> float:

@@ -117,7 +117,7 @@ def _long_runs(values: Ints) -> Ints | None:
 
 def plain(array: NDArray[Any]) -> NDArray[Any]:
     """Contiguous and writeable: the one kind of array that kernels are compiled for."""
-    return np.require(array, requirements=["C", "W"])
+    return array if array.flags.carray else np.array(array, order="C")
 
 
 def log(values: Array) -> Array:
@@ -144,7 +144,7 @@ def _lower(size: int) -> Mask:
 
 
 def diagonals(matrices: Array) -> Array:
-    return np.diagonal(matrices, axis1=-2, axis2=-1)
+    return matrices.diagonal(0, -2, -1)
 
 
 def consecutive(sizes: Sequence[int]) -> list[slice]:

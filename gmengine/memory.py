@@ -17,14 +17,17 @@ from gmengine.threads import MOVE, in_threads, spans_of_work
 KEPT_BYTES = 200_000_000
 CACHE_LINE = 8  # floats
 
+_TINY = 1 << 10  # floats; finding a cache line would take longer than it saves
 _SMALLEST = 1 << 15  # floats; malloc itself reuses anything smaller
 _HUGE_PAGE = 1 << 18  # floats
 _spare: deque[Array] = deque(maxlen=24)  # no lock: a finaliser can run at any point, and each operation is atomic
 
 
 def empty(*shape: int) -> Array:
-    """As `np.empty`, starting on a cache line. A large one starts on a huge page."""
+    """As `np.empty`, but starting on a cache line unless it is tiny. A large one starts on a huge page."""
     size = math.prod(shape)
+    if size < _TINY:
+        return np.empty(shape)
     if size < _SMALLEST:
         return _aligned(size, CACHE_LINE).reshape(shape)
     block = _spare_block(size)

@@ -82,6 +82,8 @@ def in_threads(work: Callable[[Item], Result], items: Iterable[Item]) -> list[Re
 
 def spans_of_work(count: int, work: int, least: int = 1) -> list[slice]:
     """`count` items, of `work` multiply-adds each, in about equal runs that are worth a thread's turn."""
+    if count * work < 2 * TURN:
+        return [slice(0, count)]
     parts = min(count * work // TURN, count // least, MOST_TURNS) // 2 * 2
     return [slice(count * part // parts, count * (part + 1) // parts) for part in range(parts)] or [slice(0, count)]
 

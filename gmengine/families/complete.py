@@ -6,6 +6,7 @@ that only add to the mean share that pass, however many configurations they have
 
 import math
 from collections.abc import Callable
+from functools import reduce
 
 import numpy as np
 
@@ -60,7 +61,7 @@ class CompleteRows:
 
     def _centred(self, variants: Variants) -> Array:
         coefficients = variants.coefficients[self.variant]
-        coefficients[:, :, 0] += np.einsum("sij,sj->si", coefficients, self.centres)
+        coefficients[:, :, 0] += (coefficients @ self.centres[:, :, None])[:, :, 0]
         return coefficients
 
     def add_log_densities(self, variants: Variants, out: Array) -> None:
@@ -99,10 +100,12 @@ class CompleteRows:
                 self._with_shifts(coefficients[s], own, uu[s : s + 1], eu[s : s + 1], ee[s : s + 1])
         else:
             _add_moments(self.known, self.child, coefficients, weights, self.known_columns, uu, eu, ee)
-        move = np.tile(np.eye(width), (sets, 1, 1))
-        move[:, :, 0] += self.centres - self.centres[0]
+        if width > 1:
+            move = np.tile(np.eye(width), (sets, 1, 1))
+            move[:, :, 0] += self.centres - self.centres[0]
+            uu, eu = move @ uu @ transposed(move), eu @ transposed(move)
         moments = Moments.zeros(self.regression, self.centres[0])
-        moments.uu[self.variant], moments.eu[self.variant] = move @ uu @ transposed(move), eu @ transposed(move)
+        moments.uu[self.variant], moments.eu[self.variant] = uu, eu
         moments.ee[self.variant] = ee[:, :, 0] if diagonal else ee
         return moments
 
@@ -143,7 +146,7 @@ def add_products(
         add(own, products := np.zeros(shape))
         return products
 
-    products = np.sum(in_threads(summed, spans_of_work(rows, math.prod(shape), least=_LEAST_ROWS)), axis=0)
+    products = reduce(np.add, in_threads(summed, spans_of_work(rows, math.prod(shape), least=_LEAST_ROWS)))
     uu[:, columns[:, None], columns] += mirrored(products[:, :q, :q])
     eu[:, :, columns] += products[:, q:, :q]
     ee += mirrored(products[:, q:, q:]) if noise_columns > 1 else products[:, q:, q:]
