@@ -273,3 +273,13 @@ def test_a_fit_in_a_subspace_reports_its_iterations():
     fit = gm.fit(ica(3, 2), DATA)
     assert len(fit.history) > 3
     assert_allclose(fit.history, fit.cost)
+
+
+@pytest.mark.parametrize("latent", [1, 2])
+def test_the_sign_of_an_even_source_does_not_change_the_likelihood(latent):
+    rng = np.random.default_rng(0)
+    weights, data = rng.normal(size=(3, latent)), rng.laplace(size=(50, 3))
+    graph = gm.templates.ica(3, latent, noise="spherical")
+    both = [graph.with_params({"x->y": sign * weights, "y.noise": 0.2}) for sign in (1, -1)]
+    one, other = (gm.log_likelihood(own, data, method="auto") for own in both)
+    assert one == pytest.approx(other, abs=1e-9)

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 from scipy.special import ndtri
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.graph.links import Link
 
 _GRID = np.linspace(-7.5, 7.5, 501)
@@ -40,10 +40,12 @@ def mixture_for(node: str, link: Link, bias: float, variance: float, most: int) 
         return Mixture(best.weights, best.means, np.zeros(1))
     middle = np.ptp(points[np.abs(_GRID) < 0.68]) or spread
     unit, lowest = (points - mean) / spread, _NARROWEST * (min(middle, spread) / spread) ** 2
-    loss = (1 + np.log(2 * np.pi)) / 2
+    loss, is_even = (1 + np.log(2 * np.pi)) / 2, np.allclose(unit, -unit[::-1], rtol=1e-6, atol=1e-9)
     for count in range(2, most + 1):
         centres = np.interp(ndtri((np.arange(count) + 0.5) / count), _GRID, unit)
-        starts = [(centres, np.full(count, count**-2.0)), (centres / 20, np.geomspace(0.3, 3, count))]
+        # An even density must get an even mixture, or the sign of a source would change the likelihood.
+        in_pairs, alone = (np.arange(count)[::-1], np.arange(count)) if is_even else (None, None)
+        starts = [(centres, np.full(count, count**-2.0), in_pairs), (centres / 20, np.geomspace(0.3, 3, count), alone)]
         gained, mixture = min((_optimised(unit, *start, lowest) for start in starts), key=lambda fitted: fitted[0])
         if loss - gained < _WORTH_A_COMPONENT:
             break
@@ -51,11 +53,18 @@ def mixture_for(node: str, link: Link, bias: float, variance: float, most: int) 
     return best
 
 
-def _optimised(points: Array, means: Array, variances: Array, lowest: float) -> tuple[float, Mixture]:
+def _optimised(
+    points: Array, means: Array, variances: Array, mirror: Ints | None, lowest: float
+) -> tuple[float, Mixture]:
+    """`mirror` gives, for each component, the one that must be its reflection in zero."""
     from scipy.optimize import minimize
 
+    def even(vector: Array) -> Array:
+        rows = vector.reshape(3, -1)
+        return vector if mirror is None else (rows + rows[:, mirror] * [[1], [-1], [1]]).ravel() / 2
+
     def unpacked(vector: Array) -> Mixture:
-        odds, means, log_variances = vector.reshape(3, -1)
+        odds, means, log_variances = even(vector).reshape(3, -1)
         return Mixture(np.exp(odds - np.logaddexp.reduce(odds)), means, np.exp(log_variances))
 
     def shares(mixture: Mixture) -> tuple[float, Array]:
@@ -69,12 +78,14 @@ def _optimised(points: Array, means: Array, variances: Array, lowest: float) -> 
         mixture = unpacked(vector)
         (value, own), off = shares(mixture), points[:, None] - mixture.means
         pulls = [own.sum(0) - mixture.weights, (own * off).sum(0) / mixture.variances]
-        return value, -np.concatenate([*pulls, (own * (off**2 / mixture.variances - 1)).sum(0) / 2])
+        return value, -even(np.concatenate([*pulls, (own * (off**2 / mixture.variances - 1)).sum(0) / 2]))
 
     count = len(means)
     bounds = [(-25.0, 25.0)] * count + [(None, None)] * count + [(np.log(lowest), 30.0)] * count
     start = np.concatenate([np.zeros(count), means, np.log(np.maximum(variances, lowest))])
-    result = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-10, "maxiter": 300})
+    result = minimize(
+        loss, even(start), jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-10, "maxiter": 300}
+    )
     own = shares(unpacked(result.x))[1] + 1e-300  # a last EM step gives the mixture the exact mean and variance
     means = points @ own / own.sum(0)
     variances = (own * (points[:, None] - means) ** 2).sum(0) / own.sum(0)
