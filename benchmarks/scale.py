@@ -40,6 +40,7 @@ TEMPLATES = {
     "switching_lds": templates.switching_lds(DIM, 2, 2),
 }
 PLAIN_EM: dict[str, Any] = {"max_iter": 3, "tol": 0, "accelerate": False}
+SLOW, SLOW_SHARE = ("switching_lds",), 20  # it would take minutes on all the rows
 FILE_ROWS = 1_000_000
 _STATUS = Path("/proc/self/status")
 MACHINES, CORES, ALL_ROWS, BYTES_A_SECOND = 100, 16, 100_000_000_000, 1.25e9  # the cluster of the estimate
@@ -76,10 +77,12 @@ def growth(scale: float) -> str:
     sizes, table = [round(rows * scale) for rows in (20_000, 200_000, 2_000_000)], []
     data = drawn(sizes[-1])
     for name in TEMPLATES:
-        graph = started(name)
-        times = best_times(*(partial(gm.fit, graph, data[:rows], **PLAIN_EM) for rows in sizes))
+        graph, share = started(name), SLOW_SHARE if name in SLOW else 1
+        times = best_times(*(partial(gm.fit, graph, data[: rows // share], **PLAIN_EM) for rows in sizes))
         ratios = np.divide(times[1:], times[:-1])
-        table.append([name, *map(duration, times), ", ".join(f"{r:.1f}×" for r in ratios), verdict(max(ratios) <= 12)])
+        label = name if share == 1 else f"{name}, on 1/{share} of the rows"
+        table.append([label, *map(duration, times), ", ".join(f"{r:.1f}×" for r in ratios), verdict(max(ratios) <= 12)])
+        print(*table[-1], file=sys.stderr)
     return markdown(["template", *(f"{rows:,} rows" for rows in sizes), "ratios", "target"], table)
 
 
