@@ -1,6 +1,7 @@
 """`log_likelihood`, for data wherever they are."""
 
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -8,15 +9,18 @@ import numpy as np
 from gmengine.blocks.data import BlockData
 from gmengine.blocks.slabs import Reader
 from gmengine.blocks.sources import opened
+from gmengine.errors import DataError, Error, listing
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.inference.engine import Impossible
-from gmengine.inference.solution import Goal
+from gmengine.inference.solution import Goal, Solver
 from gmengine.inference.stationary import checked_values
 from gmengine.nonlinear.unmixing import prepared
-from gmengine.planning.methods import Choice
+from gmengine.planning.limits import noiseless_families
+from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
-from gmengine.queries import infer
-from gmengine.queries.solvers import by_first_method
+from gmengine.planning.visibility import Visibility
+from gmengine.queries.infer import read_problem
+from gmengine.queries.solvers import by_first_method, solver_for
 
 _SAMPLE_ROWS = 100
 
@@ -38,20 +42,28 @@ def log_likelihood(
     As in `fit`, the data may be of any size, on disk, or on the workers of a Dask `client`.
     """
     request, structure = Request(method, seed, memory_limit, groups, tuning), structure_of(graph)
-    infer.require_likelihood(method)
+    if method == "gibbs":
+        raise Error("The method 'gibbs' gives no likelihood. Use 'structured' for a lower bound.")
     structure.values()  # a missing value is reported before any fault in the data
     found = opened(Reader(structure, sequence), data, None, client, {})
+    solver: Callable[[Choice], Solver]
     if found.store is None:
-        options: dict[str, Any] = {"seed": seed, "memory_limit": memory_limit, "groups": groups, "tuning": tuning}
-        return infer.log_likelihood(graph, found.whole, method=method, sequence=sequence, **options)
-    blocks = BlockData.of(found.store, _SAMPLE_ROWS, found.block_rows, with_sums=False)
-    blocks = blocks.under(prepared(blocks.outline, method).structure)
-    question, values = blocks.question(request, learning=False), checked_values(blocks.structure)
-
-    def work(choice: Choice) -> float:
-        return infer.density_of(blocks.solver(question, choice).run(values, Goal.LIKELIHOOD))
-
+        evidence, values = read_problem(graph, found.whole, sequence, method)
+        question = Question(evidence.structure, Visibility.of(evidence), request)
+        solver = partial(solver_for, question, evidence=evidence)
+    else:
+        blocks = BlockData.of(found.store, _SAMPLE_ROWS, found.block_rows, with_sums=False)
+        blocks = blocks.under(prepared(blocks.outline, method).structure)
+        question, values = blocks.question(request, learning=False), checked_values(blocks.structure)
+        solver = partial(blocks.solver, question)
     try:
-        return by_first_method(question, work)[1]
+        _, solution = by_first_method(question, lambda choice: solver(choice).run(values, Goal.LIKELIHOOD))
     except Impossible:
         return -np.inf
+    if solution.cost is not None:
+        names = listing(family.name for family in noiseless_families(solution.plan))
+        raise DataError(
+            f"The data have no density: with the zero noise of {names}, some observed values are exact functions of "
+            "others. Give it some noise, or read gm.infer(graph, data).cost."
+        )
+    return solution.objective

@@ -176,10 +176,11 @@ def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
         words = {label: state for label, state in number.items() if type(label) is str}
         states = np.array([words.get(value, -1) if type(value) is str else -1 for value in entries], np.int64)
         by_identity: dict[int, int] = {}  # a table repeats the same few objects, such as its NaN
-        for row, value in zip((others := np.flatnonzero(states < 0)).tolist(), entries[others].tolist(), strict=True):
+        others = np.flatnonzero(states < 0)
+        for row, value in zip(others.tolist(), entries[others].tolist(), strict=True):
             if id(value) not in by_identity:
                 by_identity[id(value)] = state_of(value, row)
-        states[others] = [by_identity[id(value)] for value in entries[others].tolist()]
+            states[row] = by_identity[id(value)]
         return states
     distinct, first, which = np.unique(entries, return_index=True, return_inverse=True)
     states = np.empty(len(distinct), np.int64)

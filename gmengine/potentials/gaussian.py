@@ -152,9 +152,9 @@ def _eliminate_in_turn(
     def apply_maps(own: slice) -> None:
         elimination.apply_maps(maps, patterns.label[own], potential.targets[own], *(array[own] for array in by_case))
 
-    for pattern in in_threads(factorise, spans_of_work(count, 4 * rows * size * size)):
-        if pattern >= 0:
-            raise NoDensity(int(np.argmax(patterns.label == patterns.label[pattern])))
+    for failed in in_threads(factorise, spans_of_work(count, 4 * rows * size * size)):
+        if failed >= 0:  # some case of the pattern; the error names its first
+            raise NoDensity(int(np.argmax(patterns.label == patterns.label[failed])))
     if by_map:
         used = np.flatnonzero(maps.any((0, 1))).max(initial=0)  # most rows become pivots, and leave no misfit
         maps = np.ascontiguousarray(maps[:, :, : (max(used, size - 1) // MAP_STEP + 1) * MAP_STEP])

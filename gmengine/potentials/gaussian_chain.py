@@ -83,9 +83,10 @@ class Steps:
 
 def collect(steps: Steps, starts: Ints, first: Message, log_scale: Array, keep: bool) -> Filtered:
     choices = Lanes.choices(starts, first.mean.shape[1])
-    for lanes in choices if choices and steps.is_regular and not first.flat.any() else ():
-        if filtered := _collect_in_lanes(lanes, steps, starts, first, log_scale, keep):
-            return filtered
+    if choices and steps.is_regular and not first.flat.any():
+        for lanes in choices:
+            if filtered := _collect_in_lanes(lanes, steps, starts, first, log_scale, keep):
+                return filtered
     return _collect_in_turn(steps, starts, first, log_scale, keep)
 
 

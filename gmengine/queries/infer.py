@@ -1,26 +1,22 @@
-"""`infer` and `log_likelihood`."""
+"""`infer`, and the reading of a graph with its data."""
 
 from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
-from gmengine.errors import DataError, Error, listing
+from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
-from gmengine.inference.engine import Impossible
-from gmengine.inference.solution import Goal, Solution
+from gmengine.inference.solution import Goal
 from gmengine.inference.stationary import checked_values
 from gmengine.nonlinear.unmixing import prepared
 from gmengine.planning.any_evidence import question_for_any_evidence
-from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
-from gmengine.queries.answers import WithBarrenNodes, solve
+from gmengine.queries.answers import WithBarrenNodes
 from gmengine.queries.posterior import Posterior
 from gmengine.queries.solvers import by_first_method, solver_for
 from gmengine.queries.stream import filter_row_by_row
@@ -57,45 +53,6 @@ def infer(
         return Posterior(answers, evidence, solution.log_likelihood, choice.account, solution.cost)
 
     return by_first_method(question, work)[1]
-
-
-def log_likelihood(
-    graph: Graph,
-    data: Any,
-    *,
-    method: str = "exact",
-    seed: int | None = 0,
-    sequence: Hashable | None = None,
-    memory_limit: float = DEFAULT_MEMORY_LIMIT,
-    groups: Any = None,
-    tuning: Tuning | None = None,
-) -> float:
-    """The log probability or density of the data, or an approximate method's figure for it; `-inf` if impossible."""
-    request = Request(method, seed, memory_limit, groups, tuning)
-    require_likelihood(method)
-    evidence, values = read_problem(graph, data, sequence, method)
-    try:
-        solution = solve(
-            Question(evidence.structure, Visibility.of(evidence), request), evidence, values, Goal.LIKELIHOOD
-        )
-    except Impossible:
-        return -np.inf
-    return density_of(solution)
-
-
-def require_likelihood(method: str) -> None:
-    if method == "gibbs":
-        raise Error("The method 'gibbs' gives no likelihood. Use 'structured' for a lower bound.")
-
-
-def density_of(solution: Solution) -> float:
-    if solution.cost is not None:
-        names = listing(family.name for family in noiseless_families(solution.plan))
-        raise DataError(
-            f"The data have no density: with the zero noise of {names}, some observed values are exact functions of "
-            "others. Give it some noise, or read gm.infer(graph, data).cost."
-        )
-    return solution.objective
 
 
 def read_problem(
