@@ -19,20 +19,25 @@ from gmengine.kernels.lanes import (
     pointer,
     put,
     repeat_like,
+    repeater,
     store,
     total,
     totals,
     where_above,
 )
-from gmengine.kernels.simd import Floats, Pointer, exp, load, log
+from gmengine.kernels.simd import NARROW, WIDE, Floats, Pointer, exp, load, log
 
 SCALED, LOGS, BEST = 0, 1, 2  # sum and product; the same on logarithms; maximum and sum
 
 # A contraction's row of `lists` says where each list starts among the `pairs` of offsets, and where the last ends.
 # If RUNS is not zero, pairs[RUNS + output] is the start and the end of that output's inner terms.
-BLOCKS, OUTPUTS, OUTER, INNER, END, RUNS = range(6)
+# ALIKE says whether four or more outputs all read the same entries of one operand.
+BLOCKS, OUTPUTS, OUTER, INNER, END, RUNS, ALIKE = range(COLUMNS := 7)
+ONE_LEFT, ONE_RIGHT = 1, 2
 
 _SHORT_LIST = 512
+_repeat_half = repeater(WIDE // 2)
+_LAST = np.repeat([0.0, 1.0], NARROW)
 
 
 @kernel
@@ -56,6 +61,12 @@ def list_offsets(axes: Ints, bounds: Ints, lists: Ints, pairs: Ints) -> int:
             low, high = (0, kept) if which < OUTER else (kept, count)
             split, size = high, 1
             while split > low and (size == 1 or size * axes[order[split - 1], 0] <= _SHORT_LIST):
+                if (
+                    which < OUTER
+                    and size >= 4
+                    and _kind(axes, order[split - 1], left, right) != _kind(axes, order[split], left, right)
+                ):
+                    break  # so that the outputs may share an operand
                 split, size = split - 1, size * axes[order[split - 1], 0]
             low, high = (split, high) if which % 2 else (low, split)
             lists[number, which], size = used, 1
@@ -67,8 +78,17 @@ def list_offsets(axes: Ints, bounds: Ints, lists: Ints, pairs: Ints) -> int:
                     pairs[i, 0], pairs[i, 1] = pairs[i - size, 0] + axes[v, left], pairs[i - size, 1] + axes[v, right]
                 size *= axes[v, 0]
             used += size
+            if which == OUTPUTS and len(pairs):
+                unmoved = ONE_LEFT * (pairs[used - 1, 0] == 0) + ONE_RIGHT * (pairs[used - 1, 1] == 0)
+                lists[number, ALIKE] = unmoved if size >= 4 else 0
         lists[number, END], lists[number, RUNS] = used, 0
     return used
+
+
+@helper
+def _kind(axes: Ints, variable: int, left: int, right: int) -> int:
+    """Which of the operands have it."""
+    return int(axes[variable, left] > 0) + 2 * int(axes[variable, right] > 0)
 
 
 @routine
@@ -84,8 +104,16 @@ def contract(
     shared: bool,  # `right` is not in lanes: all of them read one table
 ) -> None:
     width, outputs, outer, runs = count_of(like), get(lists, OUTPUTS), get(lists, OUTER), get(lists, RUNS)
-    if runs or semiring == LOGS or outer - outputs < 4:
+    one_left, one_right = get(lists, ALIKE) == ONE_LEFT, get(lists, ALIKE) == ONE_RIGHT
+    if width == WIDE and one_left and shared and semiring != LOGS:
+        if semiring == BEST:
+            _times_matrix(like, True, lists, pairs, result, left, right)
+        else:
+            _times_matrix(like, False, lists, pairs, result, left, right)
+    elif runs or semiring == LOGS or outer - outputs < 4:
         _one_by_one(like, semiring, lists, pairs, result, counted, left, right, shared)
+    elif width == WIDE and one_right and counted and get(lists, END) - outer == 2:
+        _count_pairs(like, lists, pairs, result, left, right)
     elif semiring == BEST:  # spelt out, so that each case is compiled without its tests
         _by_fours(like, True, lists, pairs, result, False, left, right, shared)
     elif counted:
@@ -144,17 +172,67 @@ def _by_fours(
                     s0, s1 = _with_term(best, s0, t0, i, j, shared), _with_term(best, s1, t1, i, j, shared)
                     s2, s3 = _with_term(best, s2, t2, i, j, shared), _with_term(best, s3, t3, i, j, shared)
             at = output - outputs
-            if counted and output == wanted:
-                store(result, at, load(result, at) + totals(s0, s1, s2, s3))
-            elif counted:
-                for place, own in enumerate((s0, s1, s2, s3)):
-                    put(result, at + place, get(result, at + place) + (total(own) if output + place >= wanted else 0.0))
+            if counted:
+                _add_totals(result, at, wanted - output, totals(s0, s1, s2, s3))
             else:
                 store(result, at * width, s0)
                 store(result, (at + 1) * width, s1)
                 store(result, (at + 2) * width, s2)
                 store(result, (at + 3) * width, s3)
         result = pointer(result, (outer - outputs) * (1 if counted else width))
+
+
+@helper
+def _add_totals(result: Pointer, at: int, done: int, four: Floats) -> None:
+    """The first `done` of them have been added before."""
+    store(result, at, load(result, at) + (four * load(_LAST, NARROW - done) if done else four))
+
+
+@helper
+def _times_matrix(
+    like: Floats, best: bool, lists: Pointer, pairs: Pointer, result: Pointer, left: Pointer, right: Pointer
+) -> None:
+    """Four outputs share each load of the left operand. Half the lanes at a time, so the sums fit the registers."""
+    outputs, outer, inner, end = get(lists, OUTPUTS), get(lists, OUTER), get(lists, INNER), get(lists, END)
+    for block in range(get(lists, BLOCKS), outputs):
+        a, b = _moved(like, pairs, block, left, right, True)
+        for wanted in range(outputs, outer, 4):
+            output = min(wanted, outer - 4)
+            b0, b1 = pointer(b, get(pairs, 2 * output + 1)), pointer(b, get(pairs, 2 * output + 3))
+            b2, b3 = pointer(b, get(pairs, 2 * output + 5)), pointer(b, get(pairs, 2 * output + 7))
+            for half in range(0, WIDE, WIDE // 2):
+                s0 = s1 = s2 = s3 = _repeat_half(-math.inf if best else 0.0)
+                for group in range(outer, inner):
+                    c, d = pointer(a, get(pairs, 2 * group) * WIDE + half), get(pairs, 2 * group + 1)
+                    for term in range(inner, end):
+                        i, j = get(pairs, 2 * term) * WIDE, d + get(pairs, 2 * term + 1)
+                        s0, s1 = _with_term(best, s0, (c, b0), i, j, True), _with_term(best, s1, (c, b1), i, j, True)
+                        s2, s3 = _with_term(best, s2, (c, b2), i, j, True), _with_term(best, s3, (c, b3), i, j, True)
+                own = pointer(result, (output - outputs) * WIDE + half)
+                store(own, 0, s0), store(own, WIDE, s1), store(own, 2 * WIDE, s2), store(own, 3 * WIDE, s3)
+        result = pointer(result, (outer - outputs) * WIDE)
+
+
+@helper
+def _count_pairs(like: Floats, lists: Pointer, pairs: Pointer, result: Pointer, left: Pointer, right: Pointer) -> None:
+    """An outer product, summed over the lanes. A block's entry of the right operand stays in registers."""
+    outputs, outer = get(lists, OUTPUTS), get(lists, OUTER)
+    for block in range(get(lists, BLOCKS), outputs):
+        a, b = _moved(like, pairs, block, left, right, False)
+        held = load(b, 0), load(b, NARROW), load(b, 2 * NARROW), load(b, 3 * NARROW)
+        for wanted in range(outputs, outer, 4):
+            output = min(wanted, outer - 4)
+            s0, s1 = _folded(a, get(pairs, 2 * output), held), _folded(a, get(pairs, 2 * output + 2), held)
+            s2, s3 = _folded(a, get(pairs, 2 * output + 4), held), _folded(a, get(pairs, 2 * output + 6), held)
+            _add_totals(result, output - outputs, wanted - output, totals(s0, s1, s2, s3))
+        result = pointer(result, outer - outputs)
+
+
+@helper
+def _folded(table: Pointer, entry: int, held: tuple[Floats, ...]) -> Floats:
+    own = pointer(table, entry * WIDE)
+    half = load(own, 0) * held[0] + load(own, NARROW) * held[1]
+    return half + load(own, 2 * NARROW) * held[2] + load(own, 3 * NARROW) * held[3]
 
 
 @helper

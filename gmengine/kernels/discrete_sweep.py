@@ -21,6 +21,7 @@ from gmengine.kernels.lanes import (
     maximum,
     minimum,
     pointer,
+    prefetch,
     put,
     repeat_like,
     store,
@@ -44,7 +45,7 @@ from gmengine.kernels.simd import (
 )
 
 # The columns of `tables`. In `work` a table starts at entry SLOT, and has room up to a multiple of WIDE floats.
-# In `values` it starts at BASE, plus SIZE times its row; or for a parameter, times picks[row, PICK] if PICK >= 0.
+# In `values` it starts at BASE, plus SIZE times its row; or for a parameter, times picks[PICK, row] if PICK >= 0.
 SIZE, ROLE, SLOT, BASE, PICK = range(5)
 # A KEPT table is saved by collect for the pass back. A SHARED parameter stays out of the lanes if all pick the same.
 WORKING, KEPT, EVIDENCE, PARAMETER, SHARED = range(5)
@@ -65,7 +66,7 @@ def collect(
     lists: Ints,  # these two as the contractions take them
     pairs: Ints,
     tables: Ints,
-    picks: Ints,  # (rows, picked tables)
+    picks: Ints,  # (picked tables, rows)
     values: Array,  # evidence is held as logarithms
     work: Array,
     stretches: Ints,  # (stretches, 2)  first rows and lengths, longest first
@@ -159,6 +160,7 @@ def distribute(
             _run(like, semiring, steps, lists, pairs, tables, values, True, shared, work)
             for lane in range(width):
                 put(found, lane, get(normaliser, get(rows, lane)))
+                prefetch(normaliser, get(rows, lane) - 8)
             for lane in range(busy if len(weights) else 0):
                 put(found, width + lane, get(weights, get(rows, lane)))
             divisor, weight, summed = load_like(like, found, 0), load_like(like, found, width), like
@@ -200,7 +202,7 @@ def distribute(
                     scatter(like, into, pointer(values, base), count, rows, 0)
                 elif is_parameter and not counted:
                     _to_posterior(like, scaled, work, slopes, slot, 0 if scaled else count)
-                    _pick(tables, table, picks, rows, picked)
+                    _pick(like, tables, table, picks, rows, picked)
                     for lane in range(busy):
                         at, share = base + count * get(picked, lane), get(found, width + lane)
                         for i in range(count):
@@ -238,7 +240,7 @@ def backtrack(
         chosen[INCOMING] = _choose(semiring, scores, size, uniform, last, len(steps))
         for t in range(last, first - 1, -1):
             rows[0], chosen[OUTGOING] = t, chosen[INCOMING]
-            _load(like, semiring, tables, picks, values, True, rows[:1], picked, shared, work)
+            _load(like, semiring, tables, picks, values, True, rows, picked, shared, work)
             _run(like, semiring, replayed, lists, pairs, tables, values, True, shared, work)
             for s in range(len(steps) - 1, -1, -1):
                 left, right, own = steps[s, LEFT], steps[s, RIGHT], lists[3 * s]
@@ -275,13 +277,20 @@ def _indices(width: int, tables: int) -> tuple[Ints, Ints, Ints, Ints]:
 
 
 @helper
-def _pick(tables: Ints, table: int, picks: Ints, rows: Ints, picked: Ints) -> bool:
+def _pick(like: Floats, tables: Ints, table: int, picks: Ints, rows: Ints, picked: Ints) -> bool:
     """Which of a parameter's variants each lane takes, and whether all take the same."""
-    column, same = tables[table, PICK], True
-    for lane in range(len(rows)):
-        put(picked, lane, get(picks, get(rows, lane) * picks.shape[1] + column) if column >= 0 else 0)
-        same &= get(picked, lane) == get(picked, 0)
-    return same
+    column, apart = tables[table, PICK], 0
+    if column < 0:
+        for lane in range(count_of(like)):
+            put(picked, lane, 0)
+        return True
+    own = pointer(picks, column * picks.shape[1])
+    first = get(own, get(rows, 0))
+    for lane in range(count_of(like)):
+        pick = get(own, get(rows, lane))
+        put(picked, lane, pick)
+        apart |= pick ^ first
+    return apart == 0
 
 
 @helper
@@ -298,7 +307,7 @@ def _load(
         if role == SHARED and tables[table, PICK] < 0:
             shared[table] = base
             continue
-        if role >= PARAMETER and _pick(tables, table, picks, rows, picked) and role == SHARED:
+        if role >= PARAMETER and _pick(like, tables, table, picks, rows, picked) and role == SHARED:
             shared[table] = base + size * get(picked, 0)
             continue
         shared[table] = -1

@@ -9,6 +9,7 @@ from gmengine.arrays import Array, Ints, log
 from gmengine.kernels import discrete_sweep as sweeps
 from gmengine.kernels.contractions import LOGS, SCALED
 from gmengine.kernels.discrete_sweep import BASE, SIZE
+from gmengine.kernels.distances import between_tables
 from gmengine.potentials.layout import Layout, Workspace
 from gmengine.potentials.program import FIRST_INPUT
 from gmengine.threads import in_threads
@@ -27,7 +28,7 @@ class Sweep:
         self.values = memory.empty(layout.value_count)
         self._one = self.values[0] = 1.0 if self.scaled else 0.0
         self.values[1 : layout.parameter_count] = parameters if self.scaled else log(parameters)
-        places = layout.tables[layout.first_evidence :][: layout.program.evidence, [BASE, SIZE]].tolist()
+        places = layout.evidence_places
         self.evidence = [self.values[at : at + self.rows * size].reshape(self.rows, size) for at, size in places]
         if places:
             memory.clear(self.values[places[0][0] : places[-1][0] + self.evidence[-1].size])
@@ -184,8 +185,4 @@ class Sweep:
         return self.semiring, *program, tables, layout.pick_table, self.values, memory.empty(space.floats)
 
     def _distance(self, one: Array, other: Array) -> float:
-        """Entry by entry, as a ratio. No later row can magnify that."""
-        if self.scaled:
-            return float((np.abs(one - other) / (np.maximum(one, other) + 1e-290)).max())
-        one, other = np.maximum(one, -1e300), np.maximum(other, -1e300)
-        return float((np.abs(one - other) / (1 + np.minimum(np.abs(one), np.abs(other)))).max())
+        return between_tables(one, other, self.scaled)

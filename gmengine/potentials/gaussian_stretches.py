@@ -7,6 +7,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.kernels import gaussian_lanes
+from gmengine.kernels.distances import between_beliefs
 from gmengine.kernels.lane_algebra import LANES
 from gmengine.potentials.stretches import Stretches, tasks
 from gmengine.threads import in_threads
@@ -81,9 +82,4 @@ class Lanes:
         return tasks(spans, LANES, 200 + 20 * self.size**2)
 
     def _distance(self, one: Array, other: Array) -> float:
-        """In units of each entry's standard deviation, or for a mean far from zero, of a share of that mean."""
-        k = self.size
-        apart, factors = np.abs(one - other).reshape(-1, k + 1, k), other[:, k:].reshape(-1, k, k)
-        spread = np.sqrt((factors * factors).sum(1)) + 1e-290
-        of_means = apart[:, 0] / (spread + np.abs(other[:, :k]) / 16)
-        return float(np.maximum(of_means, apart[:, 1:].max(1) / spread).max())
+        return between_beliefs(one, other, self.size)

@@ -25,13 +25,15 @@ from gmengine.kernels.discrete_sweep import (
     UNIT,
     WORKING,
 )
-from gmengine.kernels.simd import WIDE
+from gmengine.kernels.simd import NARROW, WIDE
 from gmengine.potentials.program import FIRST_INPUT, Program
 from gmengine.potentials.sparse import sparse_lists
 from gmengine.potentials.stretches import Stretches, tasks
 
 _SHORTEST = 64  # rows in a stretch of a chain
 _LEAST_FILL = 0.25  # of the lanes, below which one lane is faster
+_CHEAP_TERMS = 16  # in a sum that is quicker to make again than to fetch
+_CACHED_ENTRIES = 4096  # of the tables in one lane
 _MOST_WORK = 1 << 21  # floats of working space in lanes, and of counts in all tasks together
 
 
@@ -64,8 +66,9 @@ class Layout:
             self._make_sparse(int(np.argmax(program.steps[:, RIGHT] == FIRST_INPUT + number)), support)
         tables = self.tables = np.zeros((len(sizes), 5), np.int64)
         tables[:, SIZE], tables[:, PICK], roles = sizes, -1, tables[:, ROLE]
-        # Working tables are kept for the backward pass if they are small, and otherwise computed again.
-        roles[working:] = KEPT if sizes[working:].sum() <= min(program.message_size, 4096) * 2 else WORKING
+        # Working tables are kept for the backward pass if they are small and dear, and otherwise computed again.
+        is_small = sizes[working:].sum() <= min(program.message_size, 4096) * 2
+        roles[working:] = KEPT if is_small and self.terms.max(initial=0) > _CHEAP_TERMS else WORKING
         roles[INCOMING], roles[self.first_evidence : working] = KEPT, EVIDENCE
         copies = np.where(roles == WORKING, 0, self.rows)
         copies[UNIT : self.first_evidence], roles[UNIT : self.first_evidence] = [1, *variants], SHARED
@@ -77,13 +80,19 @@ class Layout:
         self.parameter_count = int(ends[program.parameters])
         picked = {FIRST_INPUT + number: pick for number, pick in enumerate(picks) if pick is not None}
         tables[list(picked), PICK] = np.arange(len(picked))
-        self.pick_table = np.column_stack(list(picked.values())) if picked else np.zeros((0, 0), np.int64)
+        self.pick_table = np.array(list(picked.values()), np.int32).reshape(len(picked), self.rows)
         self._workspaces: dict[tuple[int, bool], Workspace] = {}
 
     @cached_property
     def parameter_spans(self) -> list[slice]:
         """Within the parameters, laid end to end."""
         return consecutive((self.tables[FIRST_INPUT : self.first_evidence, SIZE] * self.variants).tolist())
+
+    @cached_property
+    def evidence_places(self) -> list[list[int]]:
+        """Where each table of evidence starts among the values, and its size in one row."""
+        places: list[list[int]] = self.tables[self.first_evidence :][: self.program.evidence, [BASE, SIZE]].tolist()
+        return places
 
     @cached_property
     def whole(self) -> Stretches:
@@ -95,12 +104,18 @@ class Layout:
         independent = self.program.message_size == 1
         if self.rows < (2 if independent else _SHORTEST * WIDE * _LEAST_FILL * 2):
             return self.whole
-        cut = Stretches.of(self.starts, 1 if independent else _SHORTEST)
+        cut = Stretches.of(self.starts, 1 if independent else _SHORTEST, 2 * self._widest)
         return cut if independent or self.width(cut) > 1 else self.whole
 
     def width(self, stretches: Stretches) -> int:
-        wide = len(stretches) > 1 and stretches.fill(WIDE) >= _LEAST_FILL
-        return WIDE if wide and self.workspace(WIDE, False).floats <= _MOST_WORK else 1
+        return self._widest if len(stretches) > 1 and stretches.fill(self._widest) >= _LEAST_FILL else 1
+
+    @cached_property
+    def _widest(self) -> int:
+        """Large tables take few lanes, so that they stay in cache and a chain's stretches are long."""
+        is_small = self.tables[self.tables[:, ROLE] != SHARED, SIZE].sum() <= _CACHED_ENTRIES
+        widths = (WIDE, NARROW) if is_small else (NARROW,)
+        return next((width for width in widths if self.workspace(width, False).floats <= _MOST_WORK), 1)
 
     def workspace(self, width: int, share_nothing: bool) -> Workspace:
         if (width, share_nothing) not in self._workspaces:

@@ -8,7 +8,7 @@ import numpy as np
 
 from gmengine.arrays import Ints
 from gmengine.graph.nodes import Ref
-from gmengine.kernels.contractions import list_offsets
+from gmengine.kernels.contractions import COLUMNS, list_offsets
 from gmengine.kernels.discrete_sweep import INCOMING, OUTGOING, UNIT
 
 FIRST_INPUT = UNIT + 1
@@ -35,7 +35,7 @@ class Program:
     @cached_property
     def lists(self) -> tuple[Ints, Ints]:
         """The contractions' lists, and their pairs of offsets."""
-        lists = np.empty((3 * len(self.steps), 6), np.int64)
+        lists = np.empty((3 * len(self.steps), COLUMNS), np.int64)
         pairs = np.empty((list_offsets(self.axes, self.bounds, lists, np.empty((0, 2), np.int64)), 2), np.int64)
         list_offsets(self.axes, self.bounds, lists, pairs)
         return lists, pairs

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gmengine.arrays import Ints
-from gmengine.kernels.contractions import END, INNER, RUNS
+from gmengine.kernels.contractions import COLUMNS, END, INNER, RUNS
 
 _STATES, _RESULT, _LEFT, _RIGHT = range(4)  # the columns of a step's axes
 _NOTHING = np.zeros((1, 2), np.int64)
@@ -27,7 +27,7 @@ def sparse_lists(axes: Ints, support: Ints, used: int) -> tuple[Ints, Ints]:
         contractions.append([_NOTHING, outputs[:, [source, _RIGHT]], outer[:, [source, _RIGHT]], inner, runs])
     operands = [_RESULT, _LEFT]
     contractions.append([_NOTHING, offsets[:, operands], _NOTHING, _every(others)[:, operands], _NOTHING[:0]])
-    lists = np.zeros((3, 6), np.int64)
+    lists = np.zeros((3, COLUMNS), np.int64)
     for row, parts in zip(lists, contractions, strict=True):
         bounds = used + np.cumsum([0, *map(len, parts)])
         row[: END + 1], row[RUNS], used = bounds[: END + 1], bounds[END] if len(parts[-1]) else 0, bounds[-1]

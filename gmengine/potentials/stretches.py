@@ -34,10 +34,10 @@ class Stretches:
     later: Ints  # (cuts,)  and the one after it
 
     @staticmethod
-    def of(starts: Ints, shortest: int | None) -> "Stretches":
+    def of(starts: Ints, shortest: int | None, side_by_side: int = _SIDE_BY_SIDE) -> "Stretches":
         """Cut into about equal lengths, of at least `shortest` rows or so; or with None, not at all."""
         lengths, rows = starts[1:] - starts[:-1], int(starts[-1])
-        wanted = _SIDE_BY_SIDE * math.ceil(rows / (_SIDE_BY_SIDE * _LONGEST))
+        wanted = side_by_side * math.ceil(rows / (side_by_side * _LONGEST))
         counts = (
             np.ones_like(lengths)
             if shortest is None
