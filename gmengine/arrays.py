@@ -133,16 +133,6 @@ def symmetric(matrices: Array) -> Array:
     return (matrices + transposed(matrices)) / 2
 
 
-def mirrored(matrices: Array) -> Array:
-    """The symmetric matrices that have these lower triangles."""
-    return np.where(_lower(matrices.shape[-1]), matrices, transposed(matrices))
-
-
-@lru_cache(maxsize=16)
-def _lower(size: int) -> Mask:
-    return np.tri(size, dtype=bool)
-
-
 def diagonals(matrices: Array) -> Array:
     return matrices.diagonal(0, -2, -1)
 

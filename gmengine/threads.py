@@ -8,7 +8,7 @@ import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import copy_context
 from functools import cache
 from numbers import Integral
@@ -22,6 +22,7 @@ Result = TypeVar("Result")
 MOST_THREADS = 1024
 TURN, MOST_TURNS = 2_000_000, 32  # multiply-adds that are worth handing to a thread, and turns in one piece of work
 MOVE = 8  # multiply-adds that take as long as moving one float through memory
+_SMALL_MATRIX = 256
 _VARIABLE = "GMENGINE_THREADS"
 
 _chosen: int | None = None
@@ -115,6 +116,11 @@ def one_blas_thread() -> Iterator[None]:
             _blas_holders -= 1
             for library, count in () if _blas_holders else _blas_limit or ():
                 library.set_num_threads(count)
+
+
+def blas_for(size: int) -> AbstractContextManager[None]:
+    """For work whose matrices have no more rows than this. Small ones gain nothing from BLAS's threads."""
+    return one_blas_thread() if size <= _SMALL_MATRIX else nullcontext()
 
 
 @cache

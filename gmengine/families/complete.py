@@ -6,14 +6,16 @@ that only add to the mean share that pass, however many configurations they have
 
 import math
 from collections.abc import Callable
-from functools import reduce
+from functools import cached_property, reduce
 
 import numpy as np
 
-from gmengine.arrays import LOG_2PI, Array, Ints, consecutive, diagonals, group_columns, mirrored, plain, transposed
+from gmengine.arrays import Array, Ints, consecutive, group_columns, plain, transposed
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.regression import Moments, Regression, Variants
-from gmengine.kernels.residuals import log_densities, weighted_moments
+from gmengine.families.whitening import inverse_roots
+from gmengine.kernels.residuals import log_densities, share_out, weighted_moments
+from gmengine.potentials.gaussian import NoDensity
 from gmengine.threads import in_threads, spans_of_work
 
 _LEAST_ROWS = 512  # for a thread, since each has sums of its own
@@ -60,24 +62,22 @@ class CompleteRows:
         return [CompleteRows(regression, Cases(cases.evidence, part, cases.boundary)) for part in parts]
 
     def _centred(self, variants: Variants) -> Array:
-        coefficients = variants.coefficients[self.variant]
-        coefficients[:, :, 0] += (coefficients @ self.centres[:, :, None])[:, :, 0]
+        coefficients = variants.coefficients.take(self.variant, 0)
+        if self.regression.width > 1:
+            coefficients[:, :, 0] += (coefficients @ self.centres[:, :, None])[:, :, 0]
         return coefficients
 
     def add_log_densities(self, variants: Variants, out: Array) -> None:
-        """The noise must not be singular. `out` is `(all rows, configurations)`."""
-        coefficients, noise = self._centred(variants), variants.noise[self.variant]
-        shifts = self.one_hots @ transposed(coefficients[:, :, self.adding_columns])
-        if noise.ndim == 2:
-            spread = np.sqrt(noise)
-            whitener, shifts = 1 / spread[:, :, None], shifts / spread[:, None, :]
+        """`out` is `(all rows, configurations)`."""
+        if (root := inverse_roots(variants.noise.take(self.variant, 0))) is None:
+            raise NoDensity(int(self.rows[0]))
+        (whitener, log_scale), known = root, self._centred(variants)
+        if len(self.adding_columns):
+            shifts = self.one_hots @ transposed(known[:, :, self.adding_columns])
+            shifts = shifts * transposed(whitener) if self.regression.diagonal else shifts @ transposed(whitener)
         else:
-            root = np.linalg.cholesky(noise)
-            spread = diagonals(root)
-            whitener = np.ascontiguousarray(np.linalg.inv(root / spread[:, :, None]) / spread[:, None, :])
-            shifts = shifts @ transposed(whitener)
-        log_scale = -(np.log(spread) + LOG_2PI / 2).sum(1)
-        known = coefficients.take(self.known_columns, 2)
+            shifts = np.zeros((len(known), 1, known.shape[1]))
+        known = known.take(self.known_columns, 2)
         parameters = known, whitener, log_scale, shifts
 
         def add(own: slice) -> None:
@@ -88,65 +88,70 @@ class CompleteRows:
     def moments(self, variants: Variants, posterior: Array) -> Moments:
         """`posterior` weighs each configuration in each of all the rows."""
         coefficients, weights = self._centred(variants), posterior[self.selection]
-        (sets, dim, width), diagonal = coefficients.shape, self.regression.diagonal
-        uu, eu, ee = (
-            np.zeros((sets, width, width)),
-            np.zeros((sets, dim, width)),
-            np.zeros((sets, dim, 1 if diagonal else dim)),
-        )
+        moments = Moments.zeros(self.regression, self.centres[0])
         if len(self.adding_columns):
             for s, columns in enumerate(self.columns):
-                own = weights if sets == 1 else weights[:, columns]
-                self._with_shifts(coefficients[s], own, uu[s : s + 1], eu[s : s + 1], ee[s : s + 1])
+                own = weights if len(self.columns) == 1 else weights[:, columns]
+                self._with_shifts(coefficients[s], own, self.variant[s : s + 1], moments)
         else:
-            _add_moments(self.known, self.child, coefficients, weights, self.known_columns, uu, eu, ee)
-        if width > 1:
-            move = np.tile(np.eye(width), (sets, 1, 1))
-            move[:, :, 0] += self.centres - self.centres[0]
-            uu, eu = move @ uu @ transposed(move), eu @ transposed(move)
-        moments = Moments.zeros(self.regression, self.centres[0])
-        moments.uu[self.variant], moments.eu[self.variant] = uu, eu
-        moments.ee[self.variant] = ee[:, :, 0] if diagonal else ee
+            self._add_moments(self.known, self.known_columns, coefficients, weights, self.variant, moments)
+        if self._moves is not None:
+            moments.uu[self.variant] = self._moves @ moments.uu[self.variant] @ transposed(self._moves)
+            moments.eu[self.variant] @= transposed(self._moves)
         return moments
 
-    def _with_shifts(self, coefficients: Array, weights: Array, uu: Array, eu: Array, ee: Array) -> None:
+    @cached_property
+    def _moves(self) -> Array | None:
+        """From each set's centre to that of the first, if they differ."""
+        if not (apart := self.centres - self.centres[0]).any():
+            return None
+        moves = np.tile(np.eye(self.regression.width), (len(apart), 1, 1))
+        moves[:, :, 0] += apart
+        return moves
+
+    def _with_shifts(self, coefficients: Array, weights: Array, variant: Ints, moments: Moments) -> None:
         """One set: the moments of the expected one-hot vectors, plus those of their posterior covariance."""
-        totals, sums, adding = weights.sum(1, keepdims=True), weights @ self.one_hots, self.adding_columns
-        expected = np.divide(sums, totals, out=np.zeros_like(sums), where=totals > 0)
+        adding, design = self.adding_columns, np.column_stack([np.ones(len(self.one_hots)), self.one_hots])
+        by_row = np.empty((len(weights), design.shape[1]))
+
+        def summed(own: slice) -> Array:
+            np.matmul(weights[own], design, out=by_row[own])
+            return np.ones(own.stop - own.start) @ weights[own]
+
+        by_shift = reduce(np.add, in_threads(summed, spans_of_work(len(weights), design.size)))
+        totals, sums = by_row[:, :1], by_row[:, 1:]
+        expected = np.divide(sums, totals, out=np.zeros(sums.shape), where=totals > 0)
         columns = np.concatenate([self.known_columns, adding])
-        _add_moments(np.hstack([self.known, expected]), self.child, coefficients[None], totals, columns, uu, eu, ee)
-        cov = (self.one_hots.T * weights.sum(0)) @ self.one_hots - expected.T @ sums
-        effect = coefficients[:, adding]
+        self._add_moments(np.hstack([self.known, expected]), columns, coefficients[None], totals, variant, moments)
+        cov = (self.one_hots.T * by_shift) @ self.one_hots - expected.T @ sums
+        effect, own = coefficients[:, adding], variant[0]
         cross = effect @ cov
-        uu[0, adding[:, None], adding] += cov
-        eu[0][:, adding] -= cross
-        ee[0] += (cross * effect).sum(1, keepdims=True) if self.regression.diagonal else cross @ effect.T
+        moments.uu[own, adding[:, None], adding] += cov
+        moments.eu[own][:, adding] -= cross
+        moments.ee[own] += (cross * effect).sum(1) if self.regression.diagonal else cross @ effect.T
 
+    def _add_moments(
+        self, regressors: Array, columns: Ints, coefficients: Array, weights: Array, variants: Ints, moments: Moments
+    ) -> None:
+        """`regressors` are the given columns of z."""
+        own, weights = coefficients.take(columns, 2), plain(weights)
 
-def _add_moments(
-    regressors: Array, child: Array, coefficients: Array, weights: Array, columns: Ints, uu: Array, eu: Array, ee: Array
-) -> None:
-    """`regressors` are the given columns of z."""
-    own, weights = coefficients.take(columns, 2), plain(weights)
+        def add(rows: slice, products: Array) -> None:
+            weighted_moments(regressors[rows], self.child[rows], own, weights[rows], products)
 
-    def add(rows: slice, products: Array) -> None:
-        weighted_moments(regressors[rows], child[rows], own, weights[rows], products)
-
-    add_products(add, len(child), columns, uu, eu, ee)
+        add_products(add, len(self.child), columns, variants, moments)
 
 
 def add_products(
-    add: Callable[[slice, Array], None], rows: int, columns: Ints, uu: Array, eu: Array, ee: Array
+    add: Callable[[slice, Array], None], rows: int, columns: Ints, variants: Ints, moments: Moments
 ) -> None:
-    """`add` sums some rows' products, as `weighted_moments` does. A diagonal `ee` is one column."""
-    (sets, p, noise_columns), q = ee.shape, len(columns)
-    shape = sets, q + p, q + noise_columns
+    """`add` sums some rows' products for these variants, as `weighted_moments` does."""
+    ee = moments.ee if moments.ee.ndim == 3 else moments.ee[:, :, None]
+    shape = len(variants), len(columns) + ee.shape[1], len(columns) + ee.shape[2]
 
     def summed(own: slice) -> Array:
         add(own, products := np.zeros(shape))
         return products
 
     products = reduce(np.add, in_threads(summed, spans_of_work(rows, math.prod(shape), least=_LEAST_ROWS)))
-    uu[:, columns[:, None], columns] += mirrored(products[:, :q, :q])
-    eu[:, :, columns] += products[:, q:, :q]
-    ee += mirrored(products[:, q:, q:]) if noise_columns > 1 else products[:, q:, q:]
+    share_out(products, columns, variants, moments.uu, moments.eu, ee)

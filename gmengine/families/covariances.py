@@ -7,6 +7,7 @@ from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
 from gmengine.families.coefficients import NO_DATA
 from gmengine.graph.priors import InverseGamma, InverseWishart
 from gmengine.graph.structure import Slot
+from gmengine.kernels.whiten import factor_grams
 
 _SCORING_STEPS = 20
 
@@ -41,16 +42,17 @@ def maximise_covariance(slot: Slot, old: Array, scatter: Array, counts: Array, f
                 own = (*index, block[:, None], block)
                 new[own] = _score(old[own], slot.free[own], estimate[own], floor[block])
         return new
-    return np.where(slot.free, floored(slot, symmetric(estimate) if slot.form == "full" else estimate, floor), old)
+    estimate = floored(slot, symmetric(estimate) if slot.form == "full" else estimate, floor)
+    return np.asarray(estimate) if slot.wholly_learnt else np.where(slot.free, estimate, old)
 
 
 def floored(slot: Slot, cov: Array, floor: Array) -> Array:
     """The most likely covariance, given this estimate, among those no smaller than the floor in any direction."""
     if slot.form != "full":
         return np.maximum(cov, floor if slot.form == "diag" else floor.min())
-    unit = np.outer(np.sqrt(floor), np.sqrt(floor))
     if _exceeds(cov, floor):
         return cov
+    unit = np.outer(np.sqrt(floor), np.sqrt(floor))
     sizes, directions = np.linalg.eigh(cov / unit)
     lift = symmetric((directions * np.maximum(1 - sizes, 0.0)[..., None, :]) @ transposed(directions))
     return cov + lift * unit
@@ -62,6 +64,8 @@ def at_floor(slot: Slot, cov: Array, floor: Array, margin: float = 1.5) -> Mask:
         low = slot.free & (cov < margin * (floor if slot.form == "diag" else floor.min()))
         return np.asarray(low.any(-1) if slot.form == "diag" else low)
     low = np.zeros(slot.shape[:-2], bool)
+    if slot.wholly_learnt and _exceeds(cov, margin * floor):
+        return low
     for index in np.ndindex(low.shape):
         blocks = [np.arange(len(floor))] if slot.wholly_learnt else learnt_blocks(cov[index], slot.free[index])
         low[index] = not all(_exceeds(cov[(*index, block[:, None], block)], margin * floor[block]) for block in blocks)
@@ -75,11 +79,9 @@ def learnt_blocks(cov: Array, free: Mask) -> list[np.ndarray]:
 
 
 def _exceeds(cov: Array, floor: Array) -> bool:
-    try:
-        np.linalg.cholesky(cov - np.diag(floor))
-    except np.linalg.LinAlgError:
-        return False
-    return True
+    excess = np.ascontiguousarray((cov - np.diag(floor)).reshape(-1, len(floor), len(floor)))
+    factor_grams(excess, 0.0, sound := np.empty(len(excess), bool))
+    return bool(sound.all())
 
 
 def _score(cov: Array, free: Mask, estimate: Array, floor: Array) -> Array:

@@ -161,10 +161,11 @@ class PickedTables:
 
 def maximise_table(slot: Slot, table: Array, counts: Array) -> Array:
     """Free entries share what the fixed ones leave, in proportion to their counts. A row with none is kept."""
-    counts = np.where(slot.free, counts, 0.0)
-    totals = counts.sum(-1, keepdims=True)
-    share = 1.0 if slot.wholly_learnt else np.where(slot.free, table, 0.0).sum(-1, keepdims=True)
-    counted = slot.free & (totals > 1e-290)
+    counts = counts if slot.wholly_learnt else np.where(slot.free, counts, 0.0)
+    totals = np.add.reduce(counts, -1, keepdims=True)
+    if slot.wholly_learnt:
+        return np.divide(counts, totals, out=np.array(table, float), where=totals > 1e-290)
+    share, counted = np.where(slot.free, table, 0.0).sum(-1, keepdims=True), slot.free & (totals > 1e-290)
     return np.where(counted, share * counts / np.where(counted, totals, 1.0), table)
 
 

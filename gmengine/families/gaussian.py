@@ -6,11 +6,11 @@ from typing import Literal
 import numpy as np
 
 from gmengine import memory
-from gmengine.arrays import LOG_2PI, Array, Groups, Ints, diagonals, symmetric, transposed
+from gmengine.arrays import LOG_2PI, Array, Ints, diagonals, symmetric, transposed
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.regression import Marginal, Variants
 from gmengine.families.whitening import Whitened, whitened
-from gmengine.kernels.batched import apply
+from gmengine.kernels.batched import add_picked, apply
 from gmengine.kernels.independent import scaled_errors
 from gmengine.potentials.gaussian import Belief, Potential, flat_image
 from gmengine.potentials.projection import reduce_rows
@@ -54,7 +54,7 @@ class GaussianFactor:
         if layout.regression.diagonal and not layout.is_hidden:
             return self._independent_rows(log_scale, keep_zeros)
         noise = self.whitened
-        _add_by_pattern(log_scale, noise.log_scale, patterns)
+        add_picked(log_scale, noise.log_scale, patterns.label)
         matrix = noise.whitener @ self.effect[variant]
         if layout.is_hidden and len(layout.known_columns) == 1:  # nothing in its equation comes from the data
             constants = (noise.whitener @ self.variants.coefficients[variant, :, :1])[:, :, 0]
@@ -69,7 +69,7 @@ class GaussianFactor:
         precision_root, normaliser = variances**-0.5, np.where(zero, 0.0, (LOG_2PI + np.log(variances)) / -2)
         own = variant[:1] if len(layout.by_variant) == 1 else variant
         present = layout.present.astype(float)
-        _add_by_pattern(log_scale, np.einsum("gi,gi->g", present, normaliser[own]), patterns)
+        add_picked(log_scale, np.einsum("gi,gi->g", present, normaliser[own]), patterns.label)
         present *= precision_root[own]
         columns = np.ascontiguousarray(transposed(self.variants.coefficients[:, :, layout.known_columns]))
         exact, (_, rows, size) = zero[own] & layout.present, self.effect.shape
@@ -150,7 +150,3 @@ class GaussianFactor:
         else:
             passed = flat_image(effect[:, :, None, :], belief.flat_cov[:, None])[:, :, 0, 0]
         return cov, passed if flat_cov is None else passed + flat_cov
-
-
-def _add_by_pattern(log_scale: Array, constants: Array, patterns: Groups) -> None:
-    log_scale += constants[0] if len(patterns) == 1 else constants[patterns.label]

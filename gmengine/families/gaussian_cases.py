@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, group_codes, plain
+from gmengine.arrays import Array, Groups, Ints, Mask, plain
 from gmengine.families.cases import Cases
 from gmengine.families.regression import Regression
 from gmengine.graph.nodes import Ref
@@ -23,8 +23,7 @@ class GaussianCases:
         self.scope = (*parents, Ref(family.name)) if self.is_hidden else parents
         self.hidden_columns, self.known_columns = regression.indices(parents), regression.indices(known, True)
         self.known = regression.regressors(cases, known)
-        self.variant = regression.variant_of(cases)
-        self.by_variant = group_codes(self.variant)
+        self.variant, self.by_variant = regression.grouped_variants(cases)
         self.column = cases.evidence.column(Ref(family.name))
         self.seen = family.name in cases.evidence.seen
         self.gap_patterns = cases.spread_groups(self.column.patterns) if self.seen else Groups.one(len(cases))
@@ -32,7 +31,9 @@ class GaussianCases:
         self.pattern_variant = self.variant[self.patterns.example]
         self.flat = self.pattern_variant == regression.flat_variant
         # The entries that have an equation, in each pattern.
-        self.present = self.observed(self.patterns) | self.is_hidden
+        self.present = (
+            np.ones((len(self.patterns), family.node.dim), bool) if self.is_hidden else self.observed(self.patterns)
+        )
         self.present[self.flat] = False
         self.complete = bool(self.present.all())
 

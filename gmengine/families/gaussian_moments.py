@@ -65,8 +65,7 @@ def _streamed_moments(factor: GaussianFactor, mean: Array, weights: Array) -> Mo
     for cases, number in layout.members:
         coefficients = factor.variants.coefficients[number : number + 1].copy()
         coefficients[:, :, 0] += coefficients @ centre
-        uu, eu, ee = (own[number : number + 1] for own in (moments.uu, moments.eu, moments.ee))
-        add_products(partial(add, cases, coefficients.take(order, 2)), len(cases), order, uu, eu, np.atleast_3d(ee))
+        add_products(partial(add, cases, coefficients.take(order, 2)), len(cases), order, np.array([number]), moments)
     return moments
 
 

@@ -84,6 +84,8 @@ class Predictor:
 
     def regressors(self, cases: Cases, parents: tuple[Ref, ...]) -> Array:
         """The intercept and the given parents, all known in these cases."""
+        if not parents:
+            return np.ones((len(cases), 1))
         sizes = self.structure.sizes(parents)
         known = np.zeros((len(cases), 1 + sum(sizes)))
         known[:, 0] = 1.0

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, transposed
+from gmengine.arrays import Array, Groups, Ints, group_codes, transposed
 from gmengine.families.cases import Cases
 from gmengine.families.predictor import Predictor
 from gmengine.graph.params import as_matrices, as_variances
@@ -32,6 +32,17 @@ class Regression(Predictor):
     def variant_of(self, cases: Cases) -> Ints:
         """The output of a function g has a variant for each row: the line that stands in for g there."""
         return cases.spread(np.arange(cases.evidence.rows)) if self.family.node.applies_g else super().variant_of(cases)
+
+    def grouped_variants(self, cases: Cases) -> tuple[Ints, Groups]:
+        """`variant_of`, and the cases that share one. Neither may be written to."""
+        family, opening = self.family, cases.evidence.opening(self.family)
+        if not (family.selectors or family.node.applies_g) and self.count <= 2:  # at most the first rows differ
+            if opening is None:
+                return Groups.one(len(cases)).label, Groups.one(len(cases))
+            is_first = cases.spread(opening)
+            if (usual := is_first.argmin()) != (first := is_first.argmax()):
+                return (variant := is_first.astype(np.int64)), Groups(variant, np.array([usual, first]))
+        return (variant := self.variant_of(cases)), group_codes(variant)
 
     def variants(self, values: Values) -> Variants:
         dim = self.family.node.dim
@@ -76,20 +87,26 @@ class Moments:
         return Moments(self.centre, self.uu * factor, self.eu * factor, self.ee * factor)
 
     def about(self, centre: Array) -> "Moments":
+        if len(centre) == 1:
+            return self
         move = np.eye(len(centre))
         move[:, 0] += self.centre - centre
         return Moments(centre, move @ self.uu @ move.T, self.eu @ move.T, self.ee)
 
     def after(self, change: Array) -> "Moments":
         """With `change` added to B."""
-        centred = change.copy()
-        centred[:, :, 0] += change @ self.centre
-        return Moments(self.centre, self.uu, self.eu - centred @ self.uu, self.residual_scatter(change))
+        return Moments(self.centre, self.uu, self.eu - self._centred(change) @ self.uu, self.residual_scatter(change))
+
+    def _centred(self, change: Array) -> Array:
+        """The same change, as one in the coefficients of u."""
+        if len(self.centre) > 1:
+            change = change.copy()
+            change[:, :, 0] += change @ self.centre
+        return change
 
     def residual_scatter(self, change: Array) -> Array:
         """`ee` after adding `change` to B."""
-        change = change.copy()
-        change[:, :, 0] += change @ self.centre
+        change = self._centred(change)
         pull = change @ self.uu / 2 - self.eu
         if self.ee.ndim == 2:
             return self.ee + 2 * (pull * change).sum(2)

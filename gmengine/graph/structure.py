@@ -219,6 +219,10 @@ class Structure:
     def configurations(self, refs: Iterable[Ref]) -> int:
         return math.prod(self.sizes(refs))
 
+    @cached_property
+    def continuous_size(self) -> int:
+        return sum(node.dim for node in self.nodes.values() if not node.discrete)
+
     def discrete_reads(self, family: Family) -> tuple[Ref, ...]:
         return tuple(ref for ref in family.reads if self.nodes[ref.name].discrete)
 

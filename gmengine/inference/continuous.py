@@ -16,7 +16,7 @@ from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.gaussian_moments import factor_moments
 from gmengine.families.loglinear_rows import PoissonRows, rows_of
 from gmengine.families.regression import Marginal
-from gmengine.families.whitening import whitened
+from gmengine.families.whitening import any_singular
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import GaussianPiece, Piece, first_gaussian_message
@@ -118,10 +118,10 @@ class GaussianRun:
     def add_log_densities(self, out: Array) -> None:
         """`out` is `(rows, configurations)`."""
         for rows in self.engine.complete:
-            variants = self.variants[rows.regression.family.name]
-            if _any_singular(variants.noise[rows.variant]):
-                raise self.no_density(int(rows.rows[0]))
-            rows.add_log_densities(variants, out)
+            try:
+                rows.add_log_densities(self.variants[rows.regression.family.name], out)
+            except NoDensity as failure:
+                raise self.no_density(failure.case) from None
         for propagation in () if self.engine.part.switching else self.propagations():
             out[propagation.cases.rows] += propagation.log_scale.reshape(propagation.cases.configurations, -1).T
 
@@ -142,11 +142,8 @@ class GaussianRun:
         """The mean, and the variances or covariance if they are asked for."""
         engine = self.engine
         results = []
-        for factors, propagation in self.blocks():
-            factor, cases = factors[name], propagation.cases
-            scope = (Ref(name),) if factor.layout.is_hidden else factor.layout.scope
-            own = factor.marginal(propagation.belief(scope, smooth), detail)
-            results.append((cases.rows, *mixture_moments(own, posterior[cases.rows].T)))
+        for rows, own in self._marginals(name, smooth, detail):
+            results.append((rows, *mixture_moments(own, posterior[rows].T)))
         if len(results) == 1 and not engine.complete:
             return results[0][1:]
         mean = np.array(engine.evidence.column(Ref(name)).values)
@@ -157,22 +154,30 @@ class GaussianRun:
                 spread[rows] = own_spread
         return mean, spread
 
+    def shared_marginal(self, name: str, smooth: bool, detail: Detail) -> Marginal | None:
+        """The same where it is no mixture, with each covariance held only once."""
+        engine = self.engine
+        if engine.complete or engine.part.boundary or len(engine.blocks) > 1:
+            return None
+        return next(self._marginals(name, smooth, detail))[1]
+
+    def _marginals(self, name: str, smooth: bool, detail: Detail) -> Iterator[tuple[Ints | slice, Marginal]]:
+        for factors, propagation in self.blocks():
+            factor = factors[name]
+            scope = (Ref(name),) if factor.layout.is_hidden else factor.layout.scope
+            yield propagation.cases.rows, factor.marginal(propagation.belief(scope, smooth), detail)
+
     def no_density(self, row: int) -> DataError:
         singular = [
             name
             for name, own in self.variants.items()
-            if _any_singular(own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop])
+            if any_singular(own.noise[: self.engine.tree.regressions[name].equations[-1].variants.stop])
         ]
         return WithoutDensity(
             f"The data have no density in {self.engine.evidence.describe_row(row)}: with the zero or singular noise of "
             f"{listing(singular or self.variants)}, some observed values are exact functions of others. Give it some "
             "noise, or leave those values out."
         )
-
-
-def _any_singular(noise: Array) -> bool:
-    """Of some variants' variances or covariances."""
-    return bool(not noise.all() if noise.ndim == 2 else whitened(noise).exact.any())
 
 
 def mixture_moments(marginal: Marginal, weights: Array) -> tuple[Array, Array | None]:

@@ -13,7 +13,7 @@ from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import DiscretePiece, GaussianPiece, Later, Piece
 from gmengine.inference.collapse import CollapseEngine
-from gmengine.inference.continuous import GaussianRun, continuous_engine
+from gmengine.inference.continuous import GaussianRun, LogLinearRun, continuous_engine
 from gmengine.inference.discrete import DiscreteEngine
 from gmengine.inference.first_rows import best_with_past_summed
 from gmengine.inference.gaussian_tree import Propagation
@@ -228,8 +228,17 @@ class Run(Solution):
             return mean, None if detail == "mean" else np.zeros(
                 (*mean.shape, mean.shape[1]) if detail == "cov" else mean.shape
             )
-        run = next(run for run in self.continuous if run.engine.part is plan.part_of[name])
+        run = self._run_of(name)
         return run.marginal(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER, detail)
+
+    def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
+        run = self._run_of(name) if name in self.plan.visibility.gappy else None
+        if isinstance(run, GaussianRun) and (own := run.shared_marginal(name, self.goal is not Goal.FILTER, detail)):
+            return own.mean, own.spread, own.label
+        return super().shared_moments(name, detail)
+
+    def _run_of(self, name: str) -> GaussianRun | LogLinearRun:
+        return next(run for run in self.continuous if run.engine.part is self.plan.part_of[name])
 
 
 def impossible_in(evidence: Evidence, row: int) -> Impossible:

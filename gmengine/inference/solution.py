@@ -43,6 +43,10 @@ class Answers(ABC):
     @abstractmethod
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]: ...
 
+    def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
+        """Where rows share their covariances, it may give each only once, and then which one each row has."""
+        return *self.moments(name, detail), None
+
     def row_log_likelihood(self) -> Array | None:
         return None
 

@@ -5,7 +5,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints, plain, transposed
 from gmengine.kernels.jit import kernel
 from gmengine.kernels.lanes import get, put
-from gmengine.kernels.simd import add_scaled, combine, fill
+from gmengine.kernels.simd import add_scaled, combine, copy, fill
 
 
 def apply(matrices: Array, which: Ints, vectors: Array) -> Array:
@@ -43,10 +43,21 @@ def _sum_by(which: Ints, weights: Array, items: Array, sums: Array) -> None:
 def place(matrices: Array, which: Ints, first_row: int, columns: Ints, result: Array) -> None:
     """result[n, first_row:, columns] = matrices[which[n]], with zeros in those rows' other columns."""
     (_, rows, count), (_, height, width) = matrices.shape, result.shape
+    in_order = count > 0
+    for j in range(count):
+        in_order &= columns[j] == columns[0] + j
     for n in range(len(result)):
         source, target = which[n] * rows * count, (n * height + first_row) * width
-        fill(result, target, 0.0, rows * width)
-        for j in range(count):
-            at = target + columns[j]
-            for i in range(rows):
-                put(result, at + i * width, get(matrices, source + i * count + j))
+        fill(result, target, 0.0, rows * width if count < width else 0)
+        for i in range(rows):
+            if in_order:
+                copy(result, target + i * width + columns[0], matrices, source + i * count, count)
+            for j in range(0 if in_order else count):
+                put(result, target + i * width + get(columns, j), get(matrices, source + i * count + j))
+
+
+@kernel
+def add_picked(target: Array, values: Array, which: Ints) -> None:
+    """target += values[which]"""
+    for n in range(len(target)):
+        put(target, n, get(target, n) + get(values, get(which, n)))

@@ -10,8 +10,8 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask
 from gmengine.kernels.jit import helper, kernel, settled
-from gmengine.kernels.lanes import get, pointer, put, store, total
-from gmengine.kernels.simd import NARROW, add_scaled, copy, dot, fill, load, padded, repeat
+from gmengine.kernels.lanes import get, pointer, prefetch, put, store, total
+from gmengine.kernels.simd import NARROW, add_scaled, combine, combine_four, copy, dot, fill, load, padded, repeat
 
 _CHUNK = 128  # cases that ride along with one factorisation
 MAP_STEP = 3 * NARROW  # a map has a multiple of this many outputs
@@ -120,23 +120,29 @@ def apply_maps(
 ) -> None:
     """A map has a row for each target, one for the constants, and one that begins with its log scale."""
     varying, width, size = targets.shape[1], maps.shape[2], offset.shape[1] + rest_targets.shape[1]
-    mapped, is_misfit = np.zeros(width), np.ones(width)
+    mapped, is_misfit, first = np.zeros(4 * width), np.ones(width), 0
     fill(is_misfit, 0, 0.0, size)
-    for case in range(len(pattern)):
-        own, given = pointer(maps, get(pattern, case) * (varying + 2) * width), pointer(targets, case * varying)
-        squares = repeat(0.0)
-        for i in range(0, width, MAP_STEP):
-            row = pointer(own, varying * width + i)
-            a, b, c = load(row, 0), load(row, NARROW), load(row, 2 * NARROW)
-            for j in range(varying):
-                weight, row = get(given, j), pointer(own, j * width + i)
-                a, b, c = a + weight * load(row, 0), b + weight * load(row, NARROW), c + weight * load(row, 2 * NARROW)
-            for part, sums in enumerate((a, b, c)):
-                store(mapped, i + part * NARROW, sums)
-                squares = squares + sums * load(is_misfit, i + part * NARROW) * sums
-        _hand_out(
-            mapped, 0, get(own, (varying + 1) * width) - total(squares) / 2, case, offset, rest_targets, log_scale
-        )
+    while first < len(pattern):
+        p, count = get(pattern, first), 1
+        own, given = pointer(maps, p * (varying + 2) * width), pointer(targets, first * varying)
+        if first + 3 < len(pattern) and p == get(pattern, first + 1) == get(pattern, first + 2) == get(
+            pattern, first + 3
+        ):
+            combine_four(pointer(mapped, 0), width, given, varying, own)
+            count = 4
+        else:
+            combine(mapped, 0, width, given, 0, varying, own, 0, width)
+        for ahead in range(0, count * varying, 8):
+            prefetch(given, 32 * varying + ahead)
+        for n in range(count):
+            squares = repeat(0.0)
+            for i in range(0, width, NARROW):
+                sums = load(mapped, n * width + i) + load(own, varying * width + i)
+                store(mapped, n * width + i, sums)
+                squares = squares + sums * load(is_misfit, i) * sums
+            term = get(own, (varying + 1) * width) - total(squares) / 2
+            _hand_out(mapped, n * width, term, first + n, offset, rest_targets, log_scale)
+        first += count
 
 
 @helper

@@ -22,8 +22,10 @@ from gmengine.kernels.lane_algebra import (
     times_vector,
     write_rows,
 )
-from gmengine.kernels.lanes import get, pointer, put, release, total, where_above
+from gmengine.kernels.lanes import get, pointer, prefetch, put, release, total, where_above
 from gmengine.kernels.simd import Pointer, aligned, assign_lanes, copy, log, move_lanes
+
+_AHEAD = 16  # rows to fetch, since the processor does not follow so many streams by itself
 
 
 @kernel
@@ -63,7 +65,7 @@ def collect(
             read_rows(mean, messages, k + k * k, own, 0)
             steady, loaded[0] = False, -1
             for _ in range(done, until):
-                if _look_up(loaded, pattern, rows):
+                if _look_up(loaded, pattern, rows, 1):
                     read_rows(maps, evidence, k * k, loaded, 0)
                     read_rows(onward(maps, k * k), gain, fresh * k, loaded, 0)
                     read_rows(own_noise, noise, fresh * fresh, loaded, 0)
@@ -103,13 +105,11 @@ def collect(
                     set_entry(mean, j, value + entry(errors, j) if j < fresh else value)
                 if len(log_evidence):
                     set_entry(errors, 0, constant - 0.5 * squares)
-                    for lane in range(LANES):
-                        put(log_evidence, get(rows, lane), get(errors, lane))
+                    _set_rows(log_evidence, rows, errors, 1)
                 if len(step):
                     copy_entries(moved, mean, k)
                     write_rows(moved, means, 2 * k, rows, 1)
-                    for lane in range(LANES):
-                        put(step, get(rows, lane), get(written, lane))
+                    _set_rows(step, rows, pointer(written, 0), 1)
                 move_lanes(constant, rows, 1)
             write_rows(mean, messages, k + k * k, own, 0)
             done = until
@@ -150,14 +150,14 @@ def distribute(
             _, until, _ = assign_lanes(stretches, batch, left - 1, own, rows)
             read_rows(z, messages, k + k * k, own, 0)
             steady, loaded[0], loaded_before[0] = False, -1, -1
-            _look_up(place, used, own)
+            _look_up(place, used, own, 0)
             for _ in range(until, left):
-                if _look_up(loaded, step, rows):
+                if _look_up(loaded, step, rows, -1):
                     read_rows(record, records, 3 * k * k, loaded, -1)
                     steady = False
                 if keep and size > fresh:
-                    _look_up(earlier, previous, rows)
-                    if _look_up(loaded_before, step, earlier):
+                    _look_up(earlier, previous, rows, -1)
+                    if _look_up(loaded_before, step, earlier, -1):
                         read_rows(before, records, 3 * k * k, loaded_before, -1)
                 if not steady:
                     for c in range(k):  # a factor's row c starts at its diagonal
@@ -186,8 +186,7 @@ def distribute(
                     _add(onward(result, fresh), moved, filtered, k)
                 if keep:
                     write_rows(result, mean, size, rows, -1)
-                    for lane in range(LANES):
-                        put(label, get(rows, lane), get(place, lane))
+                    _set_rows(label, rows, pointer(place, 0), -1)
                 move_lanes(same_in_all(0.0), rows, -1)
             write_rows(z, messages, k + k * k, own, 0)
             for lane in range(LANES):
@@ -214,14 +213,23 @@ def close_ranks(firsts: Ints, label: Ints, example: Ints, cov: Array) -> int:
 
 
 @helper
-def _look_up(found: Ints, table: Ints, rows: Ints) -> bool:
+def _look_up(found: Ints, table: Ints, rows: Ints, direction: int) -> bool:
     """found = table[rows]. Did that change it?"""
-    changed = False
+    changed = 0
     for lane in range(LANES):
+        prefetch(table, get(rows, lane) + _AHEAD * direction)
         value = get(table, get(rows, lane))
-        changed |= value != get(found, lane)
+        changed |= value ^ get(found, lane)
         put(found, lane, value)
-    return changed
+    return changed != 0
+
+
+@helper
+def _set_rows(table: Array, rows: Ints, values: Pointer, direction: int) -> None:
+    """table[rows] = values"""
+    for lane in range(LANES):
+        prefetch(table, get(rows, lane) + _AHEAD * direction)
+        put(table, get(rows, lane), get(values, lane))
 
 
 @helper

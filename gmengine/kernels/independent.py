@@ -4,8 +4,10 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints
 from gmengine.kernels.jit import helper, kernel
-from gmengine.kernels.lanes import get, put, store, total
-from gmengine.kernels.simd import NARROW, combine, load, repeat
+from gmengine.kernels.lanes import get, pointer, prefetch, put, store, total
+from gmengine.kernels.simd import NARROW, combine, combine_four, load, repeat
+
+_AHEAD = 256  # floats
 
 
 @kernel
@@ -29,7 +31,9 @@ def scaled_errors(
         squares[n] = _errors(target, at, regressors, case * q, child, case * p, columns, first, scales, scale)
         waiting += len(bases) > 0
         if waiting == 4 and size >= NARROW:
-            _project_four(errors, (n - 3) * size, own, bases, variant[case] * p * size)
+            combine_four(
+                pointer(errors, (n - 3) * size), size, pointer(own, 0), p, pointer(bases, variant[case] * p * size)
+            )
             waiting = 0
         elif waiting == 4 or n == len(cases) - 1 or variant[cases[n + 1]] != variant[case]:
             for i in range(waiting):
@@ -37,26 +41,6 @@ def scaled_errors(
                     errors, (n + 1 - waiting + i) * size, size, own, i * p, p, bases, variant[case] * p * size, size
                 )
             waiting = 0
-
-
-@helper
-def _project_four(errors: Array, at: int, own: Array, bases: Array, start: int) -> None:
-    """Four cases at once, so that each load of the basis serves four sums, and no sum waits for another."""
-    p, size = own.shape[1], errors.shape[1]
-    for lane in range(0, size, 3 * NARROW):
-        i, j, k = min(lane, size - NARROW), min(lane + NARROW, size - NARROW), min(lane + 2 * NARROW, size - NARROW)
-        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = repeat(0.0)
-        for entry in range(p):
-            row = start + entry * size
-            x, y, z = load(bases, row + i), load(bases, row + j), load(bases, row + k)
-            a, b = repeat(get(own, entry)), repeat(get(own, p + entry))
-            a0, a1, a2, b0, b1, b2 = a0 + a * x, a1 + a * y, a2 + a * z, b0 + b * x, b1 + b * y, b2 + b * z
-            c, d = repeat(get(own, 2 * p + entry)), repeat(get(own, 3 * p + entry))
-            c0, c1, c2, d0, d1, d2 = c0 + c * x, c1 + c * y, c2 + c * z, d0 + d * x, d1 + d * y, d2 + d * z
-        for case, sums in enumerate(((a0, a1, a2), (b0, b1, b2), (c0, c1, c2), (d0, d1, d2))):
-            store(errors, at + case * size + i, sums[0])
-            store(errors, at + case * size + j, sums[1])
-            store(errors, at + case * size + k, sums[2])
 
 
 @helper
@@ -75,6 +59,7 @@ def _errors(
     q, p = columns.shape[1], columns.shape[2]
     sums, intercept, i = repeat(0.0), repeat(get(z, z_at)), 0
     while i + NARROW <= p:
+        prefetch(y, y_at + i + _AHEAD)
         error = intercept * load(columns, first + i) - load(y, y_at + i)
         for j in range(1, q):
             error = error + repeat(get(z, z_at + j)) * load(columns, first + j * p + i)

@@ -136,6 +136,21 @@ def expected_moments(
         weighted_moments(z[:count], y[:count], coefficients, w[:count], products)
 
 
+@kernel
+def share_out(products: Array, columns: Ints, sets: Ints, uu: Array, eu: Array, ee: Array) -> None:
+    """Add each set's `products` to its place among the moments. The regressors were these `columns` of them all."""
+    q, p, diagonal = len(columns), eu.shape[1], ee.shape[2] == 1
+    for c, own in enumerate(sets):
+        for i in range(q):
+            for j in range(q):
+                uu[own, columns[i], columns[j]] += products[c, max(i, j), min(i, j)]
+        for i in range(p):
+            for j in range(q):
+                eu[own, i, columns[j]] += products[c, q + i, j]
+            for j in range(ee.shape[2]):
+                ee[own, i, j] += products[c, q + i, q] if diagonal else products[c, q + max(i, j), q + min(i, j)]
+
+
 @helper
 def _transpose(block: Array, at: int, regressors: Array, child: Array, first: int, own: Ints) -> None:
     q, p = regressors.shape[1], child.shape[1]

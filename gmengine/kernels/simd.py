@@ -110,6 +110,32 @@ def combine(
 
 
 @helper
+def combine_four(target: Pointer, count: int, weights: Pointer, terms: int, rows: Pointer) -> None:
+    """target = weights @ rows, for four rows of weights and a `count` of at least NARROW columns.
+
+    Each load of the matrix serves four sums, and no sum waits for another.
+    """
+    for first in range(0, count, 3 * NARROW):
+        i, j, k = (
+            min(first, count - NARROW),
+            min(first + NARROW, count - NARROW),
+            min(first + 2 * NARROW, count - NARROW),
+        )
+        a0 = a1 = a2 = b0 = b1 = b2 = c0 = c1 = c2 = d0 = d1 = d2 = repeat(0.0)
+        for term in range(terms):
+            row = pointer(rows, term * count)
+            x, y, z = load(row, i), load(row, j), load(row, k)
+            a, b = repeat(get(weights, term)), repeat(get(weights, terms + term))
+            a0, a1, a2, b0, b1, b2 = a0 + a * x, a1 + a * y, a2 + a * z, b0 + b * x, b1 + b * y, b2 + b * z
+            c, d = repeat(get(weights, 2 * terms + term)), repeat(get(weights, 3 * terms + term))
+            c0, c1, c2, d0, d1, d2 = c0 + c * x, c1 + c * y, c2 + c * z, d0 + d * x, d1 + d * y, d2 + d * z
+        store(target, i, a0), store(target, j, a1), store(target, k, a2)
+        store(target, count + i, b0), store(target, count + j, b1), store(target, count + k, b2)
+        store(target, 2 * count + i, c0), store(target, 2 * count + j, c1), store(target, 2 * count + k, c2)
+        store(target, 3 * count + i, d0), store(target, 3 * count + j, d1), store(target, 3 * count + k, d2)
+
+
+@helper
 def copy(target: Array, at: int, source: Array, start: int, count: int) -> None:
     if count >= NARROW:
         for i in range(0, count, NARROW):
@@ -186,7 +212,7 @@ def _exchange(
 
     The processor does not follow so many streams by itself, so the rows to come are fetched ahead.
     """
-    ahead = direction * max(count, 16)
+    ahead = direction * max(count, 24)
     width = count_of(like)
     for lane in range(0, width, 4):
         a, b = pointer(table, count * get(rows, lane)), pointer(table, count * get(rows, lane + 1))

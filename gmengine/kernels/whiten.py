@@ -73,6 +73,30 @@ def factor_grams(grams: Array, smallest_pivot: float, sound: Mask) -> None:
 
 
 @kernel
+def invert_roots(covariances: Array, whitener: Array, log_scale: Array) -> float:
+    """The inverse of each Cholesky factor, into zeros, and the log density at the mean.
+
+    Returns the least determinant of their correlations, which is 0 if one has no factor.
+    """
+    size, least = covariances.shape[1], 1.0
+    uppers, sound = covariances.copy(), np.empty(len(covariances), np.bool_)
+    factor_grams(uppers, 0.0, sound)
+    for g in range(len(covariances)):
+        if not sound[g]:
+            return 0.0
+        determinant, log_scale[g] = 1.0, -size * LOG_2PI / 2
+        for i in range(size):
+            row, pivot = (g * size + i) * size, uppers[g, i, i]
+            put(whitener, row + i, 1 / pivot)
+            for j in range(i):
+                add_scaled(whitener, row, -uppers[g, j, i] / pivot, whitener, row + (j - i) * size, j + 1)
+            determinant *= pivot * pivot / covariances[g, i, i]
+            log_scale[g] -= math.log(pivot)
+        least = min(least, determinant)
+    return least
+
+
+@kernel
 def solve_normal_equations(uppers: Array, sound: Mask, which: Ints, projections: Array, solutions: Array) -> None:
     """For the cases that pick a sound U: `projections` b become U⁻ᵀ b, and `solutions` get U⁻¹ U⁻ᵀ b."""
     size = uppers.shape[1]

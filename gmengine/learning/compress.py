@@ -11,7 +11,7 @@ from gmengine.arrays import Array, consecutive, group_columns
 from gmengine.data.evidence import Column, Evidence
 from gmengine.planning.plan import Plan
 from gmengine.potentials.gaussian_chain import covariance_factors
-from gmengine.threads import in_threads, spans_of_work
+from gmengine.threads import blas_for, in_threads, spans_of_work
 
 _BLOCK_ENTRIES = 65_536
 
@@ -85,5 +85,6 @@ def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     products = np.sum(in_threads(sums, spans_of_work(rows, size * size // 2, 8 * step)), axis=0)
     products /= rows if weights is None else weights.sum()
     off = products[size]
-    directions = np.sqrt(size) * covariance_factors(products[:size] - np.outer(off, off))
+    with blas_for(size):
+        directions = np.sqrt(size) * covariance_factors(products[:size] - np.outer(off, off))
     return origin + (off + np.vstack([directions, -directions]))

@@ -28,6 +28,9 @@ class WithBarrenNodes(Answers):
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return self._solution_for(name).moments(name, detail)
 
+    def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
+        return self._solution_for(name).shared_moments(name, detail)
+
     def row_log_likelihood(self) -> Array | None:
         return self._solutions[0].row_log_likelihood()
 

@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import entr
 
 from gmengine import memory
-from gmengine.arrays import Array
+from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
 from gmengine.errors import DataError, Error, GraphError, suggestion
@@ -64,11 +64,14 @@ class NodePosterior:
 
     def _moment(self, detail: Detail) -> Array:
         self._require(discrete=False)
-        mean, spread = self._answers.moments(self._node.name, detail)
-        return self._finished(memory.copy(mean) if detail == "mean" or spread is None else spread)
+        mean, spread, which = self._answers.shared_moments(self._node.name, detail)
+        return (
+            self._finished(memory.copy(mean)) if detail == "mean" or spread is None else self._finished(spread, which)
+        )
 
-    def _finished(self, result: Array) -> Array:
-        if _has_nan(result):
+    def _finished(self, distinct: Array, which: Ints | None = None) -> Array:
+        result = distinct if which is None else memory.take(np.ascontiguousarray(distinct), which)
+        if _has_nan(distinct) and _has_nan(result):
             row = self._evidence.describe_row(int(np.argwhere(np.isnan(result))[0, 0]))
             raise DataError(f"The posterior of {self._node.name!r} overflows in {row}. Check for explosive dynamics.")
         ordered: Array = self._evidence.in_given_order(result)

@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import TypeVar
 
@@ -22,8 +22,11 @@ from gmengine.nonlinear.unmixing import Unmixing
 from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import Choice, NotApplicable, Question
 from gmengine.planning.visibility import Visibility
+from gmengine.threads import blas_for
 
 Result = TypeVar("Result")
+
+_MANY_ROWS = 1000  # with fewer, a query starts no threads
 
 _log = logging.getLogger(__name__)
 
@@ -76,10 +79,12 @@ def _by_method(question: Question, choice: Choice, evidence: Evidence, pieces: l
 def by_first_method(question: Question, work: Callable[[Choice], Result]) -> tuple[Choice, Result]:
     """Some methods turn out not to apply only once they have the values. "auto" then goes on to the next."""
     failures: list[str] = []
+    is_large = question.learning or question.visibility.rows >= _MANY_ROWS
     for choice in question.choices(failures):
         _log.info("Method: %s. %s", choice.account.label, choice.account.reason)
         try:
-            return choice, work(choice)
+            with blas_for(question.structure.continuous_size) if is_large else nullcontext():
+                return choice, work(choice)
         except NotApplicable as failure:
             if question.request.method != "auto":
                 raise question.refusal(choice.method, failure) from None
