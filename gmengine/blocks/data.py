@@ -26,6 +26,7 @@ from gmengine.planning.request import Request
 Result = TypeVar("Result")
 
 _BYTES_FOR_A_COLUMN, _MOST_BYTES = 5e6, 64e6  # of one block's working memory
+_PART_BYTES = 256e6  # the same for a part of a sequence, each of which has a cost at its ends
 _SAMPLE_BYTES = 1e9
 _FEWEST_ROWS, _APPROXIMATE_ROWS = 1024, 8192
 
@@ -107,9 +108,9 @@ class BlockData:
         return BlockSolver(store, Job(question, choice, sizes, hard), weighted)
 
     def _sizes(self, question: Question, hard: bool) -> Sizes:
-        """Only the exact engine can take a sequence in parts. Those are taken in turn, so they may be larger."""
+        """Only the exact engine can take a sequence in parts."""
         budget = min(_BYTES_FOR_A_COLUMN * width_of(self.structure), _MOST_BYTES)
-        rows, part = (self.block_rows or _rows_within(question.exact_plan, own) for own in (budget, _MOST_BYTES))
+        rows, part = (self.block_rows or _rows_within(question.exact_plan, own) for own in (budget, _PART_BYTES))
         question = self._for_rows(question, min(rows, self.rows))
         if question.request.method not in ("auto", "exact") or question.why_not_exact:
             return Sizes(self.block_rows or _APPROXIMATE_ROWS, None)

@@ -1,13 +1,16 @@
 """Any method of inference on all the blocks, as one solver that gives their likelihood and statistics."""
 
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
 from gmengine.arrays import Array, Ints
+from gmengine.blocks.seams import has_seams, swept_at_once
 from gmengine.blocks.store import Store
 from gmengine.blocks.sweep import Checkpoint, Job, Pass, backward, forward
 from gmengine.blocks.tally import Recount, RecountedOutcomes, Tally
 from gmengine.data.evidence import Evidence
+from gmengine.errors import DataError
 from gmengine.families.gaussian import Detail
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import Later
@@ -45,6 +48,8 @@ class BlockSolver(Solver):
         """`evidence` stands in for the rows: it has their total weight, and a value wherever they have any."""
         self.store, self.job, self.plan, self.evidence = store, job, job.choice.plan, evidence
         self.like, self._has_density = job.solver(evidence), False
+        self._has_seams = has_seams(store, job)
+        self._wrong_guesses = self._pause = 0  # passes until the next guess
         self._follow()
 
     def _follow(self) -> None:
@@ -78,6 +83,16 @@ class BlockSolver(Solver):
         raise NotImplementedError(_NO_ROWS)
 
     def _tally(self, run: Pass) -> Tally:
+        """A chain that does not forget under these values may under later ones, so it is tried less and less often."""
+        self._pause -= 1
+        if self._has_seams and self._pause < 0:
+            with suppress(DataError):
+                return swept_at_once(self.store, self.job, run)
+            self._wrong_guesses += 1
+            self._pause = 2**self._wrong_guesses
+        return self._swept_in_turn(run)
+
+    def _swept_in_turn(self, run: Pass) -> Tally:
         store, total, checkpoints = self.store, Tally(), {chain[0]: [Checkpoint()] for chain in self.store.chains}
         last = {chain[-1] for chain in store.chains}
         for numbers in store.rounds():

@@ -7,19 +7,25 @@ message, and smooths it with the message from the blocks that follow.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 
 from gmengine.blocks.shares import Loaded, Share, Sizes
 from gmengine.blocks.survey import attached
 from gmengine.blocks.tally import Tally
 from gmengine.data.evidence import Evidence, History
+from gmengine.errors import DataError
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
-from gmengine.inference.boundary import Later, Piece
-from gmengine.inference.engine import Engine
+from gmengine.inference.boundary import Later, Piece, pieces_agree
+from gmengine.inference.engine import Engine, Run
 from gmengine.inference.limits import BestStates, ZeroNoise
 from gmengine.inference.solution import Goal, Solver
 from gmengine.planning.methods import Choice, Question
 from gmengine.queries.solvers import Rebuilder, solver_for
+
+
+class WrongGuess(DataError):
+    """The rows next to a cut did not tell the message across it."""
 
 
 @dataclass(frozen=True)
@@ -28,6 +34,14 @@ class Checkpoint:
 
     history: History | None = None
     pieces: list[Piece] | None = None
+
+    @staticmethod
+    def after(solution: Run) -> "Checkpoint":
+        return Checkpoint(solution.engine.evidence.history_after(), solution.last_pieces())
+
+    def confirm(self, real: "Checkpoint") -> None:
+        if self.history != real.history or not pieces_agree(self.pieces or [], real.pieces or []):
+            raise WrongGuess
 
 
 @dataclass(frozen=True)
@@ -91,7 +105,7 @@ def forward(run: Pass, job: Job, loaded: Loaded, checkpoint: Checkpoint) -> tupl
             if engine := job.engine(loaded, part, checkpoints[-1]):
                 solution = engine.run(run.values, Goal.PREDICTION)
                 tally.add(Tally.of(solution, None))
-                after = Checkpoint(engine.evidence.history_after(), solution.last_pieces()) if part.is_open else after
+                after = Checkpoint.after(solution) if part.is_open else after
                 del engine, solution
         elif run.trial is None:
             tally.add(_whole(run, job, loaded, part))
@@ -100,17 +114,19 @@ def forward(run: Pass, job: Job, loaded: Loaded, checkpoint: Checkpoint) -> tupl
 
 
 def backward(
-    run: Pass, job: Job, loaded: Loaded, call: tuple[list[Checkpoint], Later | None]
+    run: Pass, job: Job, loaded: Loaded, call: tuple[list[Checkpoint], Later | None], guessed: bool = False
 ) -> tuple[Tally, Later | None]:
     """The statistics, and the message to the share before. Given only its first checkpoint, it makes the others."""
     (checkpoints, later), tally = call, Tally()
     if len(checkpoints) == 1:
         checkpoints = forward(run, job, loaded, checkpoints[0])[1]
-    for (part, is_cut), checkpoint in reversed(list(zip(job.parts(loaded), checkpoints, strict=False))):
+    for (part, is_cut), (before, after) in reversed(list(zip(job.parts(loaded), pairwise(checkpoints), strict=True))):
         if not is_cut:
             tally.add(_whole(run, job, loaded, part))
-        elif engine := job.engine(loaded, part, checkpoint):
+        elif engine := job.engine(loaded, part, before):
             solution = engine.before(run.values, later if part.is_open else None)
+            if guessed and part.is_open:
+                after.confirm(Checkpoint.after(solution))
             tally.add(Tally.of(solution, run.trial))
             later = solution.earlier() if part.continues else None
             del engine, solution

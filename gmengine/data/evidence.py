@@ -49,7 +49,7 @@ class Column:
         return Column.of(np.concatenate([own.values for own in parts]), np.concatenate([own.mask() for own in parts]))
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class History:
     """What came before, where rows continue earlier sequences."""
 
@@ -59,6 +59,13 @@ class History:
 
     def knows(self, name: str) -> bool:
         return not self.recent[name].mask().all()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, History) and all(map(np.array_equal, self._arrays(), other._arrays()))
+
+    def _arrays(self) -> list[Any]:
+        recent = (array for own in self.recent.values() for array in (own.values, own.mask()))
+        return [self.rows, *recent, *self.awaited.values()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +129,8 @@ class Evidence:
         own, first = self.column(Ref(name)), self.starts[sequences]
         if not self.history:
             return own.take(np.maximum(rows, first))
+        if (rows >= first).all():
+            return own.take(rows)
         earlier = self.rows + (sequences + 1) * self.structure.memory + rows - first
         return own.then(self.history.recent[name]).take(np.where(rows >= first, rows, earlier))
 
@@ -130,7 +139,7 @@ class Evidence:
         sequences = np.repeat(np.arange(self.sequences), memory)
         rows = self.starts[sequences + 1] + np.tile(np.arange(-memory, 0), self.sequences)
         return History(
-            self.position[self.starts[1:] - 1] + 1,
+            self.lengths + (self.history.rows if self.history else 0),
             {name: self._at(name, sequences, rows) for name in self.structure.remembered},
             {name: self._awaited(f)[self.starts[1:] - 1] for name, f in families.items() if f.opening == "given"},
         )
@@ -146,10 +155,10 @@ class Evidence:
         return opening
 
     def _first_rows(self, count: int) -> Mask:
-        if self.sequences > 1 or self.history:
+        if self.sequences > 1:
             return self.position < count
         rows = np.zeros(self.rows, bool)
-        rows[:count] = True
+        rows[: max(count - self.history.rows[0], 0) if self.history else count] = True
         return rows
 
     def _awaited_at_start(self, family: Family) -> Ints:

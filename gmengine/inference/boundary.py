@@ -13,8 +13,11 @@ from gmengine.arrays import Array, Ints, consecutive
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.graph.nodes import Ref
+from gmengine.kernels.distances import between_beliefs, between_tables
 from gmengine.planning.plan import ContinuousPart, DiscretePart
 from gmengine.potentials.gaussian_chain import Message
+
+_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,23 @@ class Later:
 
     log_ratios: list[Array]  # for each discrete part: (sequences, joint states) log smoothed / filtered
     coordinates: dict[int, Message]  # by continuous part: the smoothed coordinates of the filtered belief
+
+    def agrees_with(self, other: "Later") -> bool:
+        ours, theirs = ([*own.log_ratios, *own.coordinates.values()] for own in (self, other))
+        return all(map(_agree, ours, theirs))
+
+
+def pieces_agree(ours: Sequence[Piece], theirs: Sequence[Piece]) -> bool:
+    """To rounding, where both come from one plan."""
+    messages = ([own.log_table if isinstance(own, DiscretePiece) else own.message for own in o] for o in (ours, theirs))
+    return all(map(_agree, *messages))
+
+
+def _agree(one: Array | Message, other: Array | Message) -> bool:
+    if isinstance(one, Message) and isinstance(other, Message):
+        is_proper = not (one.flat.any() or other.flat.any())
+        return is_proper and between_beliefs(one.packed(), other.packed(), one.mean.shape[1]) < _ROUNDING
+    return between_tables(np.asarray(one), np.asarray(other), False) < _ROUNDING
 
 
 def as_incoming(evidence: Evidence, refs: Sequence[Ref]) -> list[Ref]:

@@ -1,0 +1,83 @@
+"""The shares of a long sequence, all taken at once.
+
+Most chains forget. So the messages across each cut are first guessed from the rows next to it. Each share is then swept
+once, and the messages that it really ends with are checked against the guesses that its neighbours were given.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+from gmengine.blocks.shares import Loaded, Share
+from gmengine.blocks.store import Store
+from gmengine.blocks.sweep import Checkpoint, Job, Pass, WrongGuess, backward, forward
+from gmengine.blocks.tally import Tally
+from gmengine.inference.boundary import Later
+from gmengine.inference.solution import Goal
+
+MARGIN = 1000  # the rows on each side of a cut that a guess is made from
+
+
+@dataclass(frozen=True)
+class _Guesses:
+    before: Checkpoint
+    after: Checkpoint
+    earlier: Later | None
+    later: Later | None
+
+
+def has_seams(store: Store, job: Job) -> bool:
+    """Whether sequences are cut, into parts that are much longer than the margins."""
+    if not store.temporal or job.sizes.part is None:
+        return False
+    starts, part = store.source.starts, min(job.sizes.part, store.sizes.part or job.sizes.part)
+    return bool(8 * MARGIN <= part < (starts[1:] - starts[:-1]).max())
+
+
+def swept_at_once(store: Store, job: Job, run: Pass) -> Tally:
+    """A wrong guess raises a DataError: `WrongGuess`, or another if it made the data seem impossible."""
+    cuts = {number: None for chain in store.chains for number in chain[:-1]}
+    tails = store.each(partial(_last_checkpoint, run), job, cuts) if cuts else ()
+    into = {number + 1: checkpoint for number, checkpoint in zip(cuts, tails, strict=True)}
+    heads = store.each(partial(_from_head, run), job, into) if into and run.trial is not None else [None] * len(into)
+    back, blank = dict(zip(into, heads, strict=True)), Checkpoint()
+    calls = {
+        n: _Guesses(into.get(n, blank), into.get(n + 1, blank), back.get(n), back.get(n + 1))
+        for n in range(len(store.shares))
+    }
+    total = Tally()
+    for tally in store.each(partial(_between, run), job, calls):
+        total.add(tally)
+    return total
+
+
+def _between(run: Pass, job: Job, loaded: Loaded, guesses: _Guesses) -> Tally:
+    if run.trial is None:
+        tally, checkpoints = forward(run, job, loaded, guesses.before)
+        guesses.after.confirm(checkpoints[-1])
+        return tally
+    *parts, _ = job.parts(loaded)
+    inner = [_from_tail(run, job, loaded, part) if is_cut and part.is_open else Checkpoint() for part, is_cut in parts]
+    tally, earlier = backward(run, job, loaded, ([guesses.before, *inner, guesses.after], guesses.later), guessed=True)
+    if guesses.earlier and not (earlier and earlier.agrees_with(guesses.earlier)):
+        raise WrongGuess
+    return tally
+
+
+def _last_checkpoint(run: Pass, job: Job, loaded: Loaded, _: None) -> Checkpoint:
+    return _from_tail(run, job, loaded, loaded.share)
+
+
+def _from_tail(run: Pass, job: Job, loaded: Loaded, part: Share) -> Checkpoint:
+    """As if the sequence began there."""
+    engine = job.engine(loaded, replace(part, first=max(part.first, part.stop - MARGIN)), Checkpoint())
+    if engine is None:
+        return Checkpoint()
+    history = replace(engine.evidence.history_after(), rows=part.stop - part.starts[:1])
+    return Checkpoint(history, engine.run(run.values, Goal.PREDICTION).last_pieces())
+
+
+def _from_head(run: Pass, job: Job, loaded: Loaded, checkpoint: Checkpoint) -> Later | None:
+    """As if the sequence ended there."""
+    share = loaded.share
+    engine = job.engine(loaded, replace(share, stop=min(share.stop, share.first + MARGIN)), checkpoint)
+    return None if engine is None else engine.before(run.values, None).earlier()
