@@ -174,6 +174,9 @@ def _holds_sequences(data: Any) -> bool:
 def _match_all(structure: Structure, expected: list[Node], parts: list[Any], sequence: Hashable | None) -> list[Table]:
     tables: list[Table] = []
     for number, part in enumerate(parts):
+        if tables and _is_like(part, parts[0]):
+            tables.append(Table(len(part), {expected[0].name: part}))
+            continue
         prefix = f"Sequence {number}: " if len(parts) > 1 else ""
         try:
             table = match_table(structure.nodes, expected, part, sequence)
@@ -197,12 +200,25 @@ def _match_all(structure: Structure, expected: list[Node], parts: list[Any], seq
     return tables
 
 
+def _is_like(part: Any, first: Any) -> bool:
+    """Whether it is a bare matrix that needs no check beyond those that `first` passed."""
+    return (
+        type(part) is type(first) is np.ndarray
+        and part.ndim == first.ndim == 2
+        and (part.shape[1], part.dtype) == (first.shape[1], first.dtype)
+        and first.dtype.kind in "fiu"
+        and len(part) > 0
+    )
+
+
 def _is_record(data: Any) -> bool:
     return isinstance(data, Mapping) and not any(np.ndim(value) for value in data.values())
 
 
 def in_order_of(first: Table, table: Table) -> Table:
     """A later sequence may have a node's columns in another order."""
+    if not table.columns:
+        return table
     entries = dict(table.entries)
     for name, own in table.columns.items():
         if (wanted := first.columns.get(name, own)) != own and set(wanted) == set(own):

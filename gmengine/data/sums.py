@@ -7,8 +7,7 @@ import numpy as np
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Column
-
-_CACHED_ENTRIES = 65_536
+from gmengine.threads import in_cache
 
 
 @dataclass(frozen=True)
@@ -25,11 +24,10 @@ class ColumnSums:
 
     @staticmethod
     def of(column: Column, weights: Array | None, temporal: bool) -> "ColumnSums":
-        rows, dim = column.values.shape
-        step = max(_CACHED_ENTRIES // max(dim, 1), 16)
-        spans = (slice(first, first + step) for first in range(0, rows, step))
-        parts = (_sums(column.take(span), None if weights is None else weights[span], temporal) for span in spans)
-        return reduce(ColumnSums.then, parts)
+        def part(own: slice) -> ColumnSums:
+            return _sums(column.take(own), None if weights is None else weights[own], temporal)
+
+        return reduce(ColumnSums.then, in_cache(part, len(column.values), max(column.values.shape[1], 1)))
 
     def then(self, later: "ColumnSums") -> "ColumnSums":
         weight, apart, change = self.weight + later.weight, later.mean - self.mean, (later.first - self.last) ** 2

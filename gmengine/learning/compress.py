@@ -7,13 +7,17 @@ through their number, whatever is hidden.
 
 import numpy as np
 
-from gmengine.arrays import Array, consecutive, group_columns
+from gmengine import memory
+from gmengine.arrays import Array, consecutive, group_columns, plain
 from gmengine.data.evidence import Column, Evidence
+from gmengine.kernels.scan import centre_rows
+from gmengine.planning.limits import lacks_density
 from gmengine.planning.plan import Plan
 from gmengine.potentials.gaussian_chain import covariance_factors
 from gmengine.threads import blas_for, in_threads, spans_of_work
 
 _BLOCK_ENTRIES = 65_536
+_THIN = 1e-5  # of a variance
 
 
 def is_quadratic(evidence: Evidence, plan: Plan) -> bool:
@@ -50,12 +54,13 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     columns = {name: column.take(rows) for name, column in seen.items()}
     if continuous:
         members = (own for own, is_large in zip(groups.members(), large, strict=True) if is_large)
-        points = np.vstack(
-            [
-                _same_moments([seen[name].values[own] for name in continuous], None if given is None else given[own])
-                for own in members
-            ]
-        )
+        sets = [
+            _same_moments([seen[name].values[own] for name in continuous], None if given is None else given[own])
+            for own in members
+        ]
+        if lacks_density(plan, evidence) and any(map(_is_thin, sets)):
+            return evidence
+        points = np.vstack(sets)
         for name, span in zip(continuous, consecutive(sizes), strict=True):
             values = np.vstack([columns[name].values[: len(kept)], points[:, span]])
             columns[name] = Column(np.where(columns[name].mask(), 0.0, values), columns[name].gaps)
@@ -63,23 +68,28 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     return Evidence(evidence.structure, np.array([0, len(rows)]), columns, weights, source_rows=source_rows)
 
 
+def _is_thin(points: Array) -> bool:
+    """In some direction. A covariance then has too few digits for a cost, which no noise puts a floor under."""
+    varying = points[:, np.ptp(points, axis=0) > 0]
+    return varying.shape[1] > 1 and bool(np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < _THIN)
+
+
 def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     """Twice as many points as columns, with the mean and covariance of these columns."""
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
     step = max(_BLOCK_ENTRIES // size, 4 * size)
     origin = np.concatenate([np.median(part[:: max(1, rows // 32)], axis=0) for part in parts])
-    origins, spans = np.tile(origin, (min(step, rows), 1)), consecutive([part.shape[1] for part in parts])
+    spans = consecutive([part.shape[1] for part in parts])
 
     def sums(run: slice) -> Array:
         """Σ w u u', and Σ w u below it."""
-        block, ones, total = np.empty_like(origins), np.ones(step), np.zeros((size + 1, size))
+        block, total = memory.empty(min(step, rows), size), np.zeros((size + 1, size))
         for first in range(run.start, run.stop, step):
-            count = min(step, run.stop - first)
-            own, chosen = block[:count], slice(first, first + count)
+            chosen = slice(first, min(first + step, run.stop))
+            own, weight = block[: chosen.stop - first], np.zeros(0) if weights is None else plain(weights[chosen])
             for part, span in zip(parts, spans, strict=True):
-                np.subtract(part[chosen], origins[:count, span], out=own[:, span])
-            total[:size] += own.T @ (own if weights is None else own * weights[chosen, None])
-            total[size] += (ones[:count] if weights is None else weights[chosen]) @ own
+                centre_rows(plain(part[chosen]), origin[span], weight, own, span.start, total[size, span])
+            total[:size] += own.T @ (own if weights is None else own * weight[:, None])
         return total
 
     products = np.sum(in_threads(sums, spans_of_work(rows, size * size // 2, 8 * step)), axis=0)

@@ -103,7 +103,7 @@ def fit(
     if is_plain and accelerate and max_iter and (expansion := Expansion.of(read)).nodes:
         rows = rows.like(replace(read, structure=expansion.structure))
         question = replace(question, structure=expansion.structure)
-    if is_plain and method in ("auto", "exact") and not (blocks or hard):
+    if method in ("auto", "exact") and not (conditioning or blocks or hard):
         rows, question = rows.compressed(question)
     iterations = max_iter if read.structure.ties else 0
 

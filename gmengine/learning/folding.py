@@ -10,7 +10,6 @@ from gmengine.blocks.store import Store
 from gmengine.data.evidence import Evidence
 from gmengine.graph.structure import Structure
 from gmengine.learning.compress import can_compress, compressed
-from gmengine.planning.limits import lacks_density
 from gmengine.planning.methods import Question
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
@@ -29,9 +28,7 @@ class _Job:
         """None where other rows cannot stand in for these."""
         visibility = replace(Visibility.of(evidence), rows=1)
         plan = self._questions.setdefault(visibility, Question(self.structure, visibility, self.request)).exact_plan
-        return (
-            compressed(evidence, plan) if can_compress(evidence, plan) and not lacks_density(plan, evidence) else None
-        )
+        return compressed(evidence, plan) if can_compress(evidence, plan) else None
 
 
 def folded(store: Store, request: Request) -> Evidence | None:

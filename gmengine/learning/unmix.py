@@ -6,7 +6,7 @@ the covariant gradient rule, E ∝ I - pull(x) x'.
 """
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
@@ -17,6 +17,7 @@ from gmengine.graph.links import AUTO, HEAVY, LIGHT, Link
 from gmengine.learning.rows import Each
 from gmengine.nonlinear.sources import Source
 from gmengine.nonlinear.unmixing import Sources
+from gmengine.threads import in_cache
 
 _MEMORY = 12
 _LEAST_CURVATURE = 1e-2
@@ -37,17 +38,28 @@ class _Point:
     stability: Array  # of the heavy-tailed rule, for each source whose tails are being chosen
 
 
-def white_rows(white: Array, weights: Array) -> White:
-    return np.vstack([white, np.ones(white.shape[1])]), weights
-
-
 def _second_moments(block: White) -> Array:
     return (block[0] * block[1]) @ block[0].T
 
 
 def _sums(sources: Sources, unmixing: Array, standardising: Array, block: White) -> tuple[Array, ...]:
-    data, weights = block
-    values = np.empty_like(data)
+    parts = in_cache(
+        lambda own: _few_sums(sources, unmixing, standardising, block[0][:, own], block[1][own]),
+        len(block[1]),
+        len(block[0]),
+        least=8 * len(block[0]),
+    )
+    return _added(parts)
+
+
+def _added(parts: Iterable[tuple[Array, ...]]) -> tuple[Array, ...]:
+    return reduce(lambda ours, theirs: tuple(map(np.add, ours, theirs)), parts)
+
+
+def _few_sums(
+    sources: Sources, unmixing: Array, standardising: Array, data: Array, weights: Array
+) -> tuple[Array, ...]:
+    values = np.empty(data.shape)
     np.matmul(unmixing, data, out=values[:-1])
     values[-1] = 1.0
     logs, pulls, bends = sources.terms(
@@ -99,8 +111,7 @@ class Unmixer:
         centred = unmixing[self.adaptive]
         centred[:, -1] -= centred @ self._moments[-1]
         standardising = centred / np.sqrt(((centred @ self._moments) * centred).sum(1, keepdims=True))
-        blocks = self.each(partial(_sums, self.sources, unmixing, standardising))
-        logs, *others = reduce(lambda ours, theirs: tuple(map(np.add, ours, theirs)), blocks)
+        logs, *others = _added(self.each(partial(_sums, self.sources, unmixing, standardising)))
         return _Point(unmixing, float(logs + np.linalg.slogdet(unmixing[:, :-1])[1]), *others)
 
     def _gradient(self) -> Array:
@@ -162,7 +173,7 @@ def independent_scores(scores: Array, weights: Array, each: list[Source]) -> tup
     centred = scores - weights @ scores / weights.sum()
     sizes, directions = np.linalg.eigh((centred.T * weights) @ centred / weights.sum())
     white, sources = (centred @ (directions / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))).T, Sources(tuple(each))
-    block = white_rows(white, weights / weights.sum())
+    block = np.vstack([white, np.ones(len(weights))]), weights / weights.sum()
     unmixer = Unmixer(lambda work: [work(block)], sources, scaled_start(sources, np.eye(len(each)), True), True)
     unmixer.run(100, 1e-6)
     return (unmixer.point.unmixing @ block[0]).T, unmixer.sources

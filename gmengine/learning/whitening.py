@@ -5,12 +5,14 @@ from functools import partial, reduce
 
 import numpy as np
 
+from gmengine import memory
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, listing
 from gmengine.graph.structure import Family
 from gmengine.learning.rows import Each, Rows
-from gmengine.learning.unmix import White, white_rows
+from gmengine.learning.unmix import White
+from gmengine.threads import in_cache
 
 
 @dataclass(frozen=True)
@@ -22,9 +24,14 @@ class _Spread:
 
     @staticmethod
     def of(name: str, centre: Array, total: float, block: Evidence) -> "_Spread":
-        values = block.seen[name].values
-        scaled = (values - centre) * np.sqrt(_shares(block, total))[:, None]
-        return _Spread(block.rows, np.asarray(np.linalg.qr(scaled, "r")), values.min(0), values.max(0))
+        values, shares = block.seen[name].values, _shares(block, total)
+
+        def part(own: slice) -> _Spread:
+            columns = np.array(values[own].T, order="C")  # numpy is fastest along the rows
+            scaled = (columns - centre[:, None]) * np.sqrt(shares[own])
+            return _Spread(columns.shape[1], np.asarray(np.linalg.qr(scaled.T, "r")), columns.min(1), columns.max(1))
+
+        return reduce(_Spread.__add__, in_cache(part, block.rows, len(centre), least=16 * len(centre)))
 
     def __add__(self, other: "_Spread") -> "_Spread":
         factor = np.asarray(np.linalg.qr(np.vstack([self.factor, other.factor]), "r"))
@@ -58,8 +65,14 @@ def whitened(rows: Rows, family: Family, centre: Array, count: int) -> tuple[Eac
 
 
 def _white(name: str, centre: Array, total: float, whitener: Array, block: Evidence) -> White:
-    return white_rows(whitener @ (block.seen[name].values - centre).T, _shares(block, total))
+    values, white = block.seen[name].values, memory.empty(len(whitener) + 1, block.rows)
+
+    def part(own: slice) -> None:
+        white[:-1, own], white[-1, own] = whitener @ np.subtract(values[own].T, centre[:, None], order="C"), 1.0
+
+    in_cache(part, *values.shape)
+    return white, _shares(block, total)
 
 
 def _shares(block: Evidence, total: float) -> Array:
-    return (np.ones(block.rows) if block.weights is None else block.weights) / total
+    return np.full(block.rows, 1 / total) if block.weights is None else block.weights / total

@@ -6,20 +6,26 @@ from functools import cached_property
 import numpy as np
 from scipy.special import logsumexp
 
-from gmengine.arrays import LOG_2PI, Array
+from gmengine.arrays import LOG_2PI, Array, plain
 from gmengine.graph.links import AUTO, HEAVY, Link
+from gmengine.kernels.hyperbolic import log_cosh_and_tanh
 from gmengine.nonlinear.mixtures import Mixture, mixture_for
 
 Terms = tuple[Array, Array, Array]  # log p(x), the pull -d log p / dx, and its derivative or a positive stand-in
 
 _PROBE = np.linspace(-5, 5, 201)
+_MANY = 4096  # values, which are worth a kernel
 _REACH = 1e15  # standard deviations within which g is inverted
 
 
 def _log_cosh(x: Array) -> tuple[Array, Array]:
     """And tanh."""
-    tanh = np.tanh(x)
-    return np.abs(x) - np.log1p(np.abs(tanh)), tanh
+    if x.size < _MANY:
+        tanh = np.tanh(x)
+        return np.abs(x) - np.log1p(np.abs(tanh)), tanh
+    log_cosh, tanh = np.empty(x.shape), np.empty(x.shape)
+    log_cosh_and_tanh(plain(x).reshape(-1), log_cosh.reshape(-1), tanh.reshape(-1))
+    return log_cosh, tanh
 
 
 def _sech(x: Array) -> Terms:

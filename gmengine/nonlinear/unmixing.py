@@ -10,6 +10,7 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 
+from gmengine import memory
 from gmengine.arrays import Array, Ints, consecutive
 from gmengine.data.evidence import Evidence
 from gmengine.errors import GraphError, listing
@@ -24,6 +25,7 @@ from gmengine.nonlinear.lowering import independent_entries, lowered
 from gmengine.nonlinear.sources import Source, Terms
 from gmengine.planning.plan import Plan
 from gmengine.planning.visibility import Visibility
+from gmengine.threads import in_cache
 
 
 @lru_cache(maxsize=16)
@@ -126,13 +128,21 @@ class Unmixed(Solution):
                 f"The columns of {listing(solver.family.weight_keys)} are linearly dependent, so the noiseless "
                 f"{solver.family.name!r} does not determine its sources. Use fewer sources, or give it some noise."
             )
-        centred = solver.data - bias
         self.unmixing = left / lengths[:, None] / sizes @ right  # transposed
-        self.values = centred @ self.unmixing
-        self.terms = solver.sources.terms(self.values.T)[0].sum(0) - np.log(sizes).sum() - np.log(lengths).sum()
+        rows, log_volume = len(solver.data), np.log(sizes).sum() + np.log(lengths).sum()
+        self.values, self.terms, errors = memory.empty(len(sizes), rows).T, memory.empty(rows), np.empty(rows)
+
+        def unmix(own: slice) -> None:
+            centred = np.subtract(solver.data[own].T, bias[:, None], order="C")
+            self.values[own] = (values := self.unmixing.T @ centred).T
+            self.terms[own] = solver.sources.terms(values)[0].sum(0) - log_volume
+            if not square:
+                centred -= weights @ values
+                errors[own] = np.einsum("ij,ij->j", centred, centred)
+
+        in_cache(unmix, *solver.data.shape)
         if not square:
-            centred -= self.values @ weights.T
-            self.cost = self._total(np.einsum("ij,ij->i", centred, centred))
+            self.cost = self._total(errors)
 
     def gradient(self) -> dict[str, Array]:
         """Of a square mixing's log-likelihood and priors, by each tie."""
@@ -171,7 +181,9 @@ class Unmixed(Solution):
         raise NotImplementedError
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
-        mean = np.array(self.values[:, self.solver.spans[name]] if name in self.solver.spans else self.solver.data)
+        mean = np.array(
+            self.values[:, self.solver.spans[name]] if name in self.solver.spans else self.solver.data, order="C"
+        )
         return mean, None if detail == "mean" else np.zeros(
             (*mean.shape, mean.shape[1]) if detail == "cov" else mean.shape
         )
