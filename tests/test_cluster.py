@@ -63,6 +63,15 @@ def test_a_graph_of_ones_own(client):
     assert_same_fit(gm.fit(graph, data, client=client, **ONE_STEP), gm.fit(graph, data, **ONE_STEP))
 
 
+@pytest.mark.parametrize("margin", [100, 1], ids=["right guesses", "wrong guesses"])
+def test_one_long_sequence_keeps_every_worker_busy(margin, client, chain, monkeypatch):
+    monkeypatch.setattr("gmengine.blocks.seams.MARGIN", margin)
+    data, before = drawn([3300]), tasks_done(client)
+    fit = gm.fit(chain, gm.Blocks(data, rows=800), client=client, **ONE_STEP)
+    assert_same_fit(fit, gm.fit(chain, data, **ONE_STEP))
+    assert len(tasks_done(client) - before) == 2
+
+
 def test_from_no_start_with_every_worker_busy(client):
     before, options = tasks_done(client), {"restarts": 2, "max_iter": 2}
     assert_same_fit(gm.fit(hmm(3, 2), PARTS, client=client, **options), gm.fit(hmm(3, 2), PARTS, **options))

@@ -1,8 +1,11 @@
 """Long sequences are swept in stretches, in lanes and threads, and sparse tables by their nonzeros."""
 
+from functools import reduce
+
 import numpy as np
 import pytest
 from hmmlearn.hmm import GaussianHMM
+from scipy.spatial.distance import cdist
 
 import gmengine as gm
 from gmengine.inference.engine import Engine
@@ -26,6 +29,7 @@ def forwards(states):
 CHAINS = {
     "dense": (0.8 * np.eye(7) + 0.2 / 7, 2.0, [5003], True),
     "two states": (np.array([[0.9, 0.1], [0.3, 0.7]]), 1.0, [4100], True),
+    "large": (0.6 * np.eye(67) + 0.4 / 67, 4.0, [1500], True),
     "ragged": (0.8 * np.eye(5) + 0.04, 2.0, [3000, 1, 2, 17, 900, 40, 40, 333, 5, 2500], True),
     "short": (0.8 * np.eye(6) + 0.2 / 6, 1.0, list(range(1, 60)), False),
     "sticky": (0.9999 * np.eye(3) + 0.0001 / 3, 0.02, [3000], False),
@@ -85,6 +89,37 @@ def test_stretches_that_disagree_on_the_way_back_are_swept_again_whole(monkeypat
     )
     assert engine_run(graph, data).sweeps[0].run_up == 0
     np.testing.assert_allclose(gm.infer(graph, data)["s"].probs, peer.predict_proba(data[0]), atol=1e-9)
+
+
+@pytest.mark.parametrize(("states", "width"), [((3, 5), 16), ((3, 4, 5, 3, 2, 3), 4)])
+def test_several_chains_in_lanes_are_one_chain_of_their_product(states, width):
+    rng, graph = np.random.default_rng(2), gm.Graph()
+    y = graph.gaussian("y", 4, bias=0, noise=0.2, observed=True)
+    tables, weights = [rng.dirichlet(np.full(n, 2), n) for n in states], [rng.normal(size=(4, n)) for n in states]
+    for number, (table, weight) in enumerate(zip(tables, weights, strict=True)):
+        node = graph.discrete(f"s{number}", len(table), table=gm.Param(table), initial=table[0])
+        graph.edge(node.lag(1), node)
+        graph.edge(node, y, weight)
+    rows, joint = gm.sample(graph, 600, seed=0)["y"], reduce(np.kron, tables)
+    sweep = engine_run(graph, rows).sweeps[0]
+    assert sweep.run_up and sweep.layout.width(sweep.layout.cut) == width
+
+    means = sum(weight.T[own] for weight, own in zip(weights, np.indices(states).reshape(len(states), -1), strict=True))
+    density = np.exp(-cdist(rows, means, "sqeuclidean") / 0.4) / (0.4 * np.pi) ** 2
+    ahead, behind, scales = np.empty_like(density), np.ones_like(density), np.empty(len(rows))
+    for t in range(len(rows)):
+        ahead[t] = (ahead[t - 1] @ joint if t else joint[0]) * density[t]
+        scales[t] = ahead[t].sum()
+        ahead[t] /= scales[t]
+    for t in range(len(rows) - 1, 0, -1):
+        behind[t - 1] = joint @ (density[t] * behind[t]) / scales[t]
+    pairs = (joint * (ahead[:-1].T @ (density * behind / scales[:, None])[1:])).reshape(states * 2)
+
+    fit = gm.fit(graph, rows, max_iter=1, tol=0, accelerate=False)
+    assert fit.history[0] == pytest.approx(np.log(scales).sum(), rel=1e-12)
+    for number in range(len(states)):
+        counts = np.einsum(pairs, range(pairs.ndim), [number, number + len(states)])
+        np.testing.assert_allclose(fit.graph.params[f"s{number}.table"], counts / counts.sum(1)[:, None], atol=1e-10)
 
 
 def test_a_sparse_table_in_any_graph():

@@ -44,8 +44,8 @@ class Later:
     coordinates: dict[int, Message]  # by continuous part: the smoothed coordinates of the filtered belief
 
     def agrees_with(self, other: "Later") -> bool:
-        ours, theirs = ([*own.log_ratios, *own.coordinates.values()] for own in (self, other))
-        return all(map(_agree, ours, theirs))
+        tables_agree = all(map(_agree, self.log_ratios, other.log_ratios))
+        return tables_agree and all(map(_agree, self.coordinates.values(), other.coordinates.values()))
 
 
 def pieces_agree(ours: Sequence[Piece], theirs: Sequence[Piece]) -> bool:
