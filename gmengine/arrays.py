@@ -125,6 +125,14 @@ def log(values: Array) -> Array:
         return np.log(values)
 
 
+def divided(top: Array, bottom: Array, least: float, otherwise: Array | float = 0.0) -> Array:
+    """`top / bottom`, where `bottom` is above `least`."""
+    is_above = bottom > least
+    if np.count_nonzero(is_above) == is_above.size:
+        return top / bottom
+    return np.where(is_above, top / np.where(is_above, bottom, 1.0), otherwise)
+
+
 def transposed(matrices: Array) -> Array:
     return matrices.swapaxes(-1, -2)
 

@@ -17,7 +17,7 @@ from gmengine.threads import MOVE, in_threads, spans_of_work
 KEPT_BYTES = 200_000_000
 CACHE_LINE = 8  # floats
 
-_TINY = 1 << 10  # floats; finding a cache line would take longer than it saves
+_TINY = 1 << 12  # floats; finding a cache line would take longer than it saves
 _SMALLEST = 1 << 15  # floats; malloc itself reuses anything smaller
 _HUGE_PAGE = 1 << 18  # floats
 _spare: deque[Array] = deque(maxlen=24)  # no lock: a finaliser can run at any point, and each operation is atomic
@@ -47,6 +47,8 @@ def zeros(*shape: int) -> Array:
 
 
 def clear(vector: Array) -> None:
+    if len(vector) < _SMALLEST:
+        return vector.fill(0.0)
     in_threads(lambda span: vector[span].fill(0.0), spans_of_work(len(vector), MOVE))
 
 

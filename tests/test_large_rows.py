@@ -39,6 +39,18 @@ def test_the_cost_of_many_rows_near_a_plane_keeps_its_digits(thickness):
     assert gm.fit(pca(4, 2), rows).cost == pytest.approx((sizes[2:] ** 2).sum(), rel=1e-6, abs=0)
 
 
+@pytest.mark.parametrize("columns", [3, 7, 8, 21, 130])
+def test_a_weighted_regression_on_many_rows_is_least_squares(columns):
+    rng, graph = np.random.default_rng(0), gm.Graph()
+    graph.edge(graph.input("u", 2), graph.gaussian("y", columns - 2, noise="diag", observed=True))
+    rows, weights = rng.normal(size=(9001, columns)) @ rng.normal(size=(columns,) * 2) + 1e4, rng.poisson(1, 9001)
+    fitted = gm.fit(graph, {"u": rows[:, :2], "y": rows[:, 2:]}, weights=weights).graph.params
+    cov = np.cov(rows.T, fweights=weights, ddof=0)
+    slopes = np.linalg.solve(cov[:2, :2], cov[:2, 2:]).T
+    assert_close(fitted["u->y"], slopes, 1e-9)
+    assert_close(fitted["y.noise"], np.diag(cov[2:, 2:] - slopes @ cov[:2, 2:]), 1e-9)
+
+
 @pytest.mark.parametrize(
     ("odd", "words"),
     [(np.zeros((4, 2)), "Sequence 2"), (np.zeros((0, 3)), "Sequence 2"), (np.full((4, 3), np.inf), "sequence 2")],

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -18,34 +19,71 @@ NO_DATA = 1e-10  # a variant with a smaller expected count keeps its parameters
 _MOST_COUPLINGS = 100_000_000
 
 
+@dataclass(frozen=True, eq=False)
+class Design:
+    """What the structure alone says about one equation's M step."""
+
+    regression: Regression
+    equation: Equation
+
+    @cached_property
+    def slots(self) -> list[Slot]:
+        """Those that are learnt."""
+        return [slot for key in self.equation.coefficients if (slot := self.regression.structure.slots[key]).learnt]
+
+    @cached_property
+    def can_centre(self) -> bool:
+        """Whether the bias can take up any shift of the regressors."""
+        structure = self.regression.structure
+        bias = structure.slots[next(iter(self.equation.coefficients))]
+        return structure.is_unconstrained(bias.key) and all(set(slot.axes) <= set(bias.axes) for slot in self.slots)
+
+    @cached_property
+    def rows_are_alike(self) -> bool:
+        """Every row of B has the same regressors, and no coefficient is shared across noises: the noise drops out."""
+        structure = self.regression.structure
+        noise_axes = set(structure.slots[self.equation.noise].axes)
+        return all(structure.is_unconstrained(slot.key) and noise_axes <= set(slot.axes) for slot in self.slots)
+
+    @cached_property
+    def least_squares(self) -> Array:
+        """For each regressor, the sum below which it keeps its weights. That is for a state with no data."""
+        least = np.zeros(self.regression.width)
+        for ref, span in self.regression.columns.items():
+            least[span] = NO_DATA * self.regression.structure.nodes[ref.name].discrete
+        return least
+
+    @cached_property
+    def widths(self) -> list[int]:
+        return [(span := self.equation.coefficients[slot.key]).stop - span.start for slot in self.slots]
+
+    @cached_property
+    def columns(self) -> Ints | slice:
+        """Of B, that are learnt."""
+        columns = np.r_[tuple(self.equation.coefficients[slot.key] for slot in self.slots)]
+        return slice(columns[0], columns[-1] + 1) if (np.diff(columns) == 1).all() else columns
+
+
 @dataclass(frozen=True)
 class Problem:
     """One equation's expected squared error, as a function of the change in its coefficients."""
 
-    regression: Regression
-    equation: Equation
-    slots: list[Slot]  # those that are learnt
+    design: Design
     centre: Array  # the change is solved for about this point, and its intercept then moved back
     uu: Array
     eu: Array
 
     @staticmethod
-    def of(regression: Regression, equation: Equation, moments: Moments) -> "Problem":
-        structure = regression.structure
-        every = [structure.slots[key] for key in equation.coefficients]
-        slots, bias = [slot for slot in every if slot.learnt], every[0]
-        absorbs = structure.is_unconstrained(bias.key)
-        if not (absorbs and all(set(slot.axes) <= set(bias.axes) for slot in slots)):
+    def of(design: Design, moments: Moments) -> "Problem":
+        if not design.can_centre:
             moments = moments.about(np.zeros_like(moments.centre))
-        counts = moments.counts[equation.variants, None]
-        varies = (diagonals(moments.uu[equation.variants]) > 1e-26 * counts * moments.centre**2) & (counts > NO_DATA)
-        for ref, span in regression.columns.items():
-            if structure.nodes[ref.name].discrete:  # a state with no data keeps its weights
-                varies[:, span] &= diagonals(moments.uu[equation.variants])[:, span] > NO_DATA
-        uu = moments.uu[equation.variants] * varies[:, :, None] * varies[:, None, :]
-        return Problem(
-            regression, equation, slots, moments.centre, uu, moments.eu[equation.variants] * varies[:, None, :]
-        )
+        uu, eu = moments.uu[design.equation.variants], moments.eu[design.equation.variants]
+        varies = (counts := uu[:, 0, :1]) > NO_DATA
+        if len(moments.centre) > 1:
+            varies = varies & (diagonals(uu) > np.maximum(1e-26 * counts * moments.centre**2, design.least_squares))
+        if np.count_nonzero(varies) < varies.size:
+            uu, eu = uu * varies[:, :, None] * varies[:, None, :], eu * varies[:, None, :]
+        return Problem(design, moments.centre, uu, eu)
 
 
 def maximise_coefficients(
@@ -54,50 +92,36 @@ def maximise_coefficients(
     """The best biases and weights at the current noise. `movable` narrows the free entries of some ties."""
     changes: dict[str, Array] = {}
     coupled = []
-    for problem in (problem for problem in problems if problem.slots):
-        plain = all(structure.is_unconstrained(slot.key) and slot.tie not in movable for slot in problem.slots)
-        noise_axes = set(structure.slots[problem.equation.noise].axes)
-        if plain and all(noise_axes <= set(slot.axes) for slot in problem.slots):
+    for problem in problems:
+        if problem.design.rows_are_alike and not any(slot.tie in movable for slot in problem.design.slots):
             changes.update(_solve_rows_alike(structure, problem))
         else:
             coupled.append(problem)
     if coupled:
         changes.update(_solve_coupled(structure, coupled, values, movable))
     for problem in problems:
-        if problem.slots and problem.centre.any():
-            bias, *weights = problem.slots
-            for weight in weights:
-                moved = changes[weight.tie] @ problem.centre[problem.equation.coefficients[weight.key]]
-                changes[bias.tie] = changes[bias.tie] - structure.spread(moved, weight.axes, bias.axes)
-    return {
-        tie: np.where(structure.slots[tie].free, values[tie] + change, values[tie]) for tie, change in changes.items()
-    }
+        bias, *weights = problem.design.slots
+        for weight in weights if problem.design.can_centre else ():
+            moved = changes[weight.tie] @ problem.centre[problem.design.equation.coefficients[weight.key]]
+            changes[bias.tie] = changes[bias.tie] - structure.spread(moved, weight.axes, bias.axes)
+    return {tie: structure.slots[tie].where_free(values[tie] + change, values[tie]) for tie, change in changes.items()}
 
 
 def _solve_rows_alike(structure: Structure, problem: Problem) -> dict[str, Array]:
-    """Every row of B has the same design, and no coefficient is shared across noises: the noise drops out."""
-    equation, dim = problem.equation, problem.regression.family.node.dim
-    spans = [equation.coefficients[slot.key] for slot in problem.slots]
-    columns = np.concatenate([np.arange(span.start, span.stop) for span in spans])
-    uu, eu, widths = (
-        problem.uu[:, columns[:, None], columns],
-        problem.eu[:, :, columns],
-        [s.stop - s.start for s in spans],
-    )
-    if all(slot.axes == equation.switches for slot in problem.slots):
-        change = transposed(solve_semidefinite(uu, transposed(eu)))
-        return {
-            slot.key: change[:, :, own].reshape(slot.shape)
-            for slot, own in zip(problem.slots, consecutive(widths), strict=True)
-        }
-    shapes = [(*structure.sizes(slot.axes), width) for slot, width in zip(problem.slots, widths, strict=True)]
+    design, dim = problem.design, problem.eu.shape[1]
+    equation, slots, widths = design.equation, design.slots, design.widths
+    uu, eu = problem.uu[:, design.columns][:, :, design.columns], problem.eu[:, :, design.columns]
+    if all(slot.axes == equation.switches for slot in slots):
+        change, owns = transposed(solve_semidefinite(uu, transposed(eu))), consecutive(widths)
+        return {slot.key: change[:, :, own].reshape(slot.shape) for slot, own in zip(slots, owns, strict=True)}
+    shapes = [(*structure.sizes(slot.axes), width) for slot, width in zip(slots, widths, strict=True)]
     owns = consecutive([int(np.prod(shape)) for shape in shapes])
     unknown = np.hstack(
         [
             structure.spread(np.arange(own.start, own.stop).reshape(shape), slot.axes, equation.switches).reshape(
                 len(uu), -1
             )
-            for slot, shape, own in zip(problem.slots, shapes, owns, strict=True)
+            for slot, shape, own in zip(slots, shapes, owns, strict=True)
         ]
     )
     normal, right = np.zeros((owns[-1].stop,) * 2), np.zeros((owns[-1].stop, dim))
@@ -106,7 +130,7 @@ def _solve_rows_alike(structure: Structure, problem: Problem) -> dict[str, Array
     change = solve_semidefinite(normal[None], right[None])[0]
     return {
         slot.key: transposed(change[own].reshape(*shape, dim)).reshape(slot.shape)
-        for slot, shape, own in zip(problem.slots, shapes, owns, strict=True)
+        for slot, shape, own in zip(slots, shapes, owns, strict=True)
     }
 
 
@@ -116,23 +140,23 @@ def _solve_coupled(
     """One unknown for each free entry, and the normal equations Σ precision ⊗ uu between them."""
     numbers: dict[str, Ints] = {}
     count = 0
-    for slot in (slot for problem in problems for slot in problem.slots):
+    for slot in (slot for problem in problems for slot in problem.design.slots):
         if slot.tie not in numbers:
             free = movable.get(slot.tie, slot.free)
             numbers[slot.tie] = np.where(free, count + np.cumsum(free).reshape(free.shape) - 1, -1)
             count += int(free.sum())
     right, terms = np.zeros(count), []
     for problem in problems:
-        equation, unknown = problem.equation, np.full(problem.eu.shape, -1)
-        for slot in problem.slots:
+        equation, unknown = problem.design.equation, np.full(problem.eu.shape, -1)
+        for slot in problem.design.slots:
             own = structure.spread(numbers[slot.tie], slot.axes, equation.switches)
             unknown[:, :, equation.coefficients[slot.key]] = own.reshape(*problem.eu.shape[:2], -1)
-        noise = problem.regression.variants(values).noise[equation.variants]
+        noise = problem.design.regression.variants(values).noise[equation.variants]
         term: tuple[Array, Array, Array]
         if unknown.size * problem.eu.shape[2] * (noise.shape[1] if noise.ndim == 3 else 1) > _MOST_COUPLINGS:
             raise TooLargeError(
-                f"{listing(slot.key for slot in problem.slots)} have too many masked or tied entries to solve for "
-                "together. Use a 'diag' noise, or fewer constraints."
+                f"{listing(slot.key for slot in problem.design.slots)} have too many masked or tied entries to solve "
+                "for together. Use a 'diag' noise, or fewer constraints."
             )
         if noise.ndim == 2:
             precision = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)

@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Mask, diagonals, divided, symmetric, transposed
 from gmengine.families.coefficients import NO_DATA
 from gmengine.graph.priors import InverseGamma, InverseWishart
 from gmengine.graph.structure import Slot
@@ -34,7 +34,7 @@ def with_prior(slot: Slot, dim: int, scatter: Array, counts: Array) -> tuple[Arr
 def maximise_covariance(slot: Slot, old: Array, scatter: Array, counts: Array, floor: Array) -> Array:
     """`scatter` has the slot's shape and `counts` its leading axes. `floor` is the least variance of each entry."""
     scatter, counts = with_prior(slot, len(floor), scatter, counts)
-    estimate = np.where(counts > NO_DATA, scatter / np.maximum(counts, NO_DATA), old)
+    estimate = divided(scatter, counts, NO_DATA, old)
     if slot.form == "full" and not slot.wholly_learnt:
         new = np.array(old)
         for index in np.ndindex(slot.shape[:-2]):
@@ -43,7 +43,7 @@ def maximise_covariance(slot: Slot, old: Array, scatter: Array, counts: Array, f
                 new[own] = _score(old[own], slot.free[own], estimate[own], floor[block])
         return new
     estimate = floored(slot, symmetric(estimate) if slot.form == "full" else estimate, floor)
-    return np.asarray(estimate) if slot.wholly_learnt else np.where(slot.free, estimate, old)
+    return slot.where_free(estimate, old)
 
 
 def floored(slot: Slot, cov: Array, floor: Array) -> Array:
@@ -79,9 +79,10 @@ def learnt_blocks(cov: Array, free: Mask) -> list[np.ndarray]:
 
 
 def _exceeds(cov: Array, floor: Array) -> bool:
-    excess = np.ascontiguousarray((cov - np.diag(floor)).reshape(-1, len(floor), len(floor)))
-    factor_grams(excess, 0.0, sound := np.empty(len(excess), bool))
-    return bool(sound.all())
+    excess = cov.reshape(-1, len(floor) ** 2).copy()
+    excess[:, :: len(floor) + 1] -= floor
+    factor_grams(excess.reshape(-1, len(floor), len(floor)), 0.0, sound := np.empty(len(excess), bool))
+    return np.count_nonzero(sound) == len(sound)
 
 
 def _score(cov: Array, free: Mask, estimate: Array, floor: Array) -> Array:

@@ -7,7 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, group_codes
+from gmengine.arrays import Array, Ints, divided, group_codes
 from gmengine.data.evidence import Evidence
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Slot, Structure, Values
@@ -164,7 +164,7 @@ def maximise_table(slot: Slot, table: Array, counts: Array) -> Array:
     counts = counts if slot.wholly_learnt else np.where(slot.free, counts, 0.0)
     totals = np.add.reduce(counts, -1, keepdims=True)
     if slot.wholly_learnt:
-        return np.divide(counts, totals, out=np.array(table, float), where=totals > 1e-290)
+        return divided(counts, totals, 1e-290, table)
     share, counted = np.where(slot.free, table, 0.0).sum(-1, keepdims=True), slot.free & (totals > 1e-290)
     return np.where(counted, share * counts / np.where(counted, totals, 1.0), table)
 

@@ -19,6 +19,7 @@ from gmengine.threads import MOVE, in_threads, spans_of_work
 Detail = Literal["mean", "variance", "cov"]
 
 _TALL = 16  # rows; with fewer, projecting them first gains nothing
+_FEW_TARGETS = 8192  # nor does it with so few in all the cases, if they have no gaps
 
 
 class GaussianFactor:
@@ -29,7 +30,7 @@ class GaussianFactor:
         self.effect = -variants.coefficients[:, :, layout.hidden_columns]
         if layout.is_hidden:
             count, dim, _ = self.effect.shape
-            self.effect = np.concatenate([self.effect, np.broadcast_to(np.eye(dim), (count, dim, dim))], axis=2)
+            self.effect = np.concatenate([self.effect, np.eye(dim)[None].repeat(count, 0)], axis=2)
 
     @cached_property
     def whitened(self) -> Whitened:
@@ -84,7 +85,8 @@ class GaussianFactor:
             )
             return errors, squares
 
-        if size and rows > max(_TALL, 2 * size) and not keep_zeros and not exact.any():
+        is_tall = rows > max(_TALL, 2 * size) and not (layout.complete and len(log_scale) * rows <= _FEW_TARGETS)
+        if size and is_tall and not keep_zeros and not exact.any():
             matrices = precision_root[:, :, None] * self.effect
             return reduce_rows(matrices, variant, layout.present, patterns, targets, log_scale)
         errors, squares = targets(np.arange(len(log_scale)), None)

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, diagonals, transposed
+from gmengine.arrays import Array, Ints, diagonals, divided, plain, transposed
+from gmengine.kernels.whiten import invert_roots
 
-_COLLINEAR = 1e-12
+_COLLINEAR, _DISTINCT = 1e-12, 1e-6
 
 
 def solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> Array:
@@ -32,7 +33,10 @@ def solve_in_blocks(first: Ints, second: Ints, weight: Array, right: Array) -> A
 def solve_semidefinite(normal: Array, right: Array) -> Array:
     """The least change that solves each system: directions that the data do not determine are left alone."""
     if normal.shape[1] == 1:
-        return np.divide(right, normal, out=np.zeros_like(right), where=normal > 1e-280)
+        return divided(right, normal, 1e-280)
+    whitener, log_scale = np.zeros(normal.shape), np.empty(len(normal))
+    if invert_roots(plain(normal), whitener, log_scale) > _DISTINCT:
+        return transposed(whitener) @ (whitener @ right)
     size = np.sqrt(np.maximum(diagonals(normal), 0.0))
     scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
     strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))

@@ -56,6 +56,9 @@ class Slot:
     def wholly_learnt(self) -> bool:
         return bool(_unrepeated(self.free).all())
 
+    def where_free(self, new: Array, old: Array) -> Array:
+        return np.asarray(new) if self.wholly_learnt else np.where(self.free, new, old)
+
     @property
     def tail(self) -> tuple[int, ...]:
         return self.shape[len(self.axes) :]

@@ -128,7 +128,7 @@ class Run(Solution):
     def objective(self) -> float:
         weights = self.engine.evidence.weights
         total = float(self.row_terms.sum() if weights is None else weights @ self.row_terms)
-        if np.isnan(total) or total == np.inf:
+        if not total < np.inf:
             row = self.engine.evidence.describe_row(int(np.argmin(self.row_terms < np.inf)))
             raise DataError(f"The likelihood overflows in {row}. Rescale the data, or check for explosive dynamics.")
         return total

@@ -31,14 +31,3 @@ def blank_gaps(given: Array, largest: float, values: Array, gaps: Mask) -> bool:
         values[i] = 0.0 if np.isnan(given[i]) else given[i]
         large += abs(given[i]) > largest
     return large == 0
-
-
-@kernel
-def centre_rows(rows: Array, origin: Array, weights: Array, out: Array, first: int, sums: Array) -> None:
-    """Write `rows - origin` into the columns of `out` from `first` on, and add their weighted sum to `sums`."""
-    for n in range(len(rows)):
-        row, target, weight = rows[n], out[n, first:], weights[n] if len(weights) else 1.0
-        for i in range(len(origin)):
-            target[i] = row[i] - origin[i]
-        for i in range(len(origin)):
-            sums[i] += weight * target[i]

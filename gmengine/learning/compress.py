@@ -5,18 +5,21 @@ that share their states and gaps matter only through their mean and covariance. 
 through their number, whatever is hidden.
 """
 
+import math
+
 import numpy as np
 
 from gmengine import memory
 from gmengine.arrays import Array, consecutive, group_columns, plain
 from gmengine.data.evidence import Column, Evidence
-from gmengine.kernels.scan import centre_rows
+from gmengine.kernels.gram import TILE, add_gram, centre_rows
 from gmengine.planning.limits import lacks_density
 from gmengine.planning.plan import Plan
 from gmengine.potentials.gaussian_chain import covariance_factors
 from gmengine.threads import blas_for, in_threads, spans_of_work
 
 _BLOCK_ENTRIES = 65_536
+_NARROW = 128  # columns; BLAS is faster on more
 _THIN = 1e-5  # of a variance
 
 
@@ -77,24 +80,29 @@ def _is_thin(points: Array) -> bool:
 def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     """Twice as many points as columns, with the mean and covariance of these columns."""
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
-    step = max(_BLOCK_ENTRIES // size, 4 * size)
+    width = math.ceil((size + 1) / TILE) * TILE
+    step = max(_BLOCK_ENTRIES // width, 4 * size)
     origin = np.concatenate([np.median(part[:: max(1, rows // 32)], axis=0) for part in parts])
     spans = consecutive([part.shape[1] for part in parts])
 
     def sums(run: slice) -> Array:
-        """Σ w u u', and Σ w u below it."""
-        block, total = memory.empty(min(step, rows), size), np.zeros((size + 1, size))
+        """The lower triangle of Σ w u u', where u ends with a 1."""
+        block, total = memory.zeros(min(step, rows), width), np.zeros((width, width))
         for first in range(run.start, run.stop, step):
             chosen = slice(first, min(first + step, run.stop))
-            own, weight = block[: chosen.stop - first], np.zeros(0) if weights is None else plain(weights[chosen])
+            own = block[: chosen.stop - first]
+            own[:, size] = scales = np.ones(len(own)) if weights is None else np.sqrt(weights[chosen])
             for part, span in zip(parts, spans, strict=True):
-                centre_rows(plain(part[chosen]), origin[span], weight, own, span.start, total[size, span])
-            total[:size] += own.T @ (own if weights is None else own * weight[:, None])
+                centre_rows(plain(part[chosen]), origin[span], scales, own, span.start)
+            if size <= _NARROW:
+                add_gram(own, size + 1, total)
+            else:
+                total += own.T @ own
         return total
 
-    products = np.sum(in_threads(sums, spans_of_work(rows, size * size // 2, 8 * step)), axis=0)
-    products /= rows if weights is None else weights.sum()
-    off = products[size]
+    lower = np.tril(np.sum(in_threads(sums, spans_of_work(rows, size * size // 2, 8 * step)), axis=0))
+    products = (lower + np.tril(lower, -1).T) / lower[size, size]
+    off = products[size, :size]
     with blas_for(size):
-        directions = np.sqrt(size) * covariance_factors(products[:size] - np.outer(off, off))
+        directions = np.sqrt(size) * covariance_factors(products[:size, :size] - np.outer(off, off))
     return origin + (off + np.vstack([directions, -directions]))

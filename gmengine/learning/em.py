@@ -1,5 +1,6 @@
 """The EM driver. It knows a solver that gives statistics and a maximiser that takes them, and nothing else."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -65,9 +66,9 @@ class Climb:
 
     def has_settled(self, least_gain: float) -> bool:
         """An accelerated iteration can fail to extrapolate, so it takes several small gains in a row."""
-        history, kind = np.array(self.history), self.solver.objective_is
         if least_gain <= 0 or self.trouble is not None:
             return False
+        history, kind = np.array(self.history), self.solver.objective_is
         if kind == "noisy":
             windows = history[-2 * _WINDOW :]
             return len(history) > 2 * _WINDOW and bool((windows[_WINDOW:] - windows[:_WINDOW]).mean() < least_gain)
@@ -126,7 +127,7 @@ class Climb:
         solution = self.solver.run(values, Goal.STATISTICS, before.solution if before else None, thorough)
         self.e_steps += 1
         objective = solution.objective + (0.0 if self.solver.limited else self.structure.log_prior(values))
-        if np.isnan(objective):
+        if math.isnan(objective):
             raise DataError("The likelihood overflows. Rescale the data, or give the fixed noises their scale.")
         return Point(values, objective, solution.statistics(), solution if self.solver.is_iterative else None)
 

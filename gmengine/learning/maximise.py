@@ -8,7 +8,7 @@ import numpy as np
 
 from gmengine.arrays import LOG_2PI, Array, Mask, diagonals
 from gmengine.families.cases import configuration_within
-from gmengine.families.coefficients import Problem, maximise_coefficients
+from gmengine.families.coefficients import Design, Problem, maximise_coefficients
 from gmengine.families.covariances import in_form, maximise_covariance
 from gmengine.families.discrete import expected_log_probability, maximise_table
 from gmengine.families.loglinear_fit import maximise_loglinear
@@ -37,8 +37,15 @@ class Maximiser:
         return {name: Regression(self.structure, family) for name, family in families if family.node.kind == "gaussian"}
 
     @cached_property
-    def _learning(self) -> set[str]:
-        return {slot.node for slot in self.structure.slots.values() if slot.learnt}
+    def _learners(self) -> dict[str, Regression]:
+        names = {slot.node for slot in self.structure.slots.values() if slot.learnt}
+        return {name: regression for name, regression in self.regressions.items() if name in names}
+
+    @cached_property
+    def _designs(self) -> dict[str, list[Design]]:
+        """Of each node's equations that have coefficients to learn."""
+        every = {name: [Design(own, equation) for equation in own.equations] for name, own in self._learners.items()}
+        return {name: [design for design in designs if design.slots] for name, designs in every.items()}
 
     def coordinates(self, entries: Mapping[str, Mask]) -> Coordinates:
         return Coordinates(self.structure, entries, self.spreads, self.floors)
@@ -54,8 +61,10 @@ class Maximiser:
                 scatter, counts = self.pooled(slots, scatters, statistics)
                 updates[tie] = maximise_covariance(slots[0], values[tie], scatter, counts, self.floors[tie])
             elif self.structure.families[slots[0].node].is_table:
-                added = slots[0].prior.concentration - 1 if isinstance(slots[0].prior, Dirichlet) else 0.0
-                updates[tie] = maximise_table(slots[0], values[tie], pooled_counts(slots, statistics) + added)
+                counts = pooled_counts(slots, statistics)
+                if isinstance(slots[0].prior, Dirichlet):
+                    counts = counts + (slots[0].prior.concentration - 1)
+                updates[tie] = maximise_table(slots[0], values[tie], counts)
         new = maximise_loglinear(
             self.structure, statistics.loglinear, self.structure.with_ties(new, updates), _NEWTON_STEPS
         )
@@ -63,10 +72,9 @@ class Maximiser:
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
         problems = [
-            Problem.of(self.regressions[name], equation, _about_mean(moments))
+            Problem.of(design, _about_mean(moments))
             for name, moments in statistics.gaussian.items()
-            if name in self._learning
-            for equation in self.regressions[name].equations
+            for design in self._designs.get(name, ())
         ]
         return self.structure.with_ties(values, maximise_coefficients(self.structure, problems, values, movable))
 
@@ -82,7 +90,7 @@ class Maximiser:
 
     def scatters(self, statistics: Statistics, old: Values, new: Values) -> dict[str, Array]:
         """Under new coefficients, the expected residual scatter of each Gaussian node that learns anything."""
-        names = (name for name in statistics.gaussian if name in self._learning)
+        names = (name for name in statistics.gaussian if name in self._learners)
         return {name: self._scatter(name, statistics, old, new) for name in names}
 
     def _scatter(self, name: str, statistics: Statistics, old: Values, new: Values) -> Array:
@@ -92,15 +100,19 @@ class Maximiser:
     def pooled(self, slots: list[Slot], scatters: Mapping[str, Array], statistics: Statistics) -> tuple[Array, Array]:
         """The scatter and the count behind a covariance, from every variant of every node that uses it."""
         shape, tail = slots[0].shape, slots[0].tail
-        scatter, counts = np.zeros(shape).reshape(-1, *tail), np.zeros(shape[: len(slots[0].axes)]).reshape(-1)
+        scatter, counts = np.zeros(shape), np.zeros(shape[: len(slots[0].axes)])
         for slot in (slot for slot in slots if slot.node in scatters):
             equation = next(own for own in self.regressions[slot.node].equations if own.noise == slot.key)
+            own = in_form(scatters[slot.node][equation.variants], slot.form)
+            rows = statistics.gaussian[slot.node].counts[equation.variants]
+            if len(slots) == 1 and slot.axes == equation.switches:
+                return own.reshape(shape), rows.reshape(counts.shape)
             which = configuration_within(slot.axes, equation.switches, self.structure.sizes(equation.switches))
             # A spherical noise can be tied across nodes of any size, and each entry counts alike.
             share = self.structure.nodes[slot.node].dim / self.structure.nodes[slots[0].node].dim
-            np.add.at(scatter, which, share * in_form(scatters[slot.node][equation.variants], slot.form))
-            np.add.at(counts, which, share * statistics.gaussian[slot.node].counts[equation.variants])
-        return scatter.reshape(shape), counts.reshape(shape[: len(slots[0].axes)])
+            np.add.at(scatter.reshape(-1, *tail), which, share * own)
+            np.add.at(counts.reshape(-1), which, share * rows)
+        return scatter, counts
 
     def pinned(self, values: Values, statistics: Statistics, uncertain: Collection[str]) -> dict[str, Mask]:
         """The biases and weights that EM cannot move, because they point along a direction with no noise."""
@@ -182,5 +194,5 @@ def _about_mean(moments: Moments) -> Moments:
 
 
 def pooled_counts(slots: list[Slot], statistics: Statistics) -> Array:
-    own = (statistics.discrete[slot.node].tables[slot.key] for slot in slots if slot.node in statistics.discrete)
-    return sum(own, np.zeros(slots[0].shape))
+    own = [statistics.discrete[slot.node].tables[slot.key] for slot in slots if slot.node in statistics.discrete]
+    return sum(own[1:], own[0]) if own else np.zeros(slots[0].shape)

@@ -57,7 +57,7 @@ def choose_start(
             chosen[tie] = _shrunk(slot, *maximiser.pooled(members, scatters, statistics), neutral[tie])
         elif slot.role == "probabilities" and structure.families[slot.node].is_table:
             counts = pooled_counts(members, statistics)
-            counts += (_SOFTENING * counts.mean(-1, keepdims=True) + 1) * random.uniform(0.5, 1.5, slot.shape)
+            counts = counts + (_SOFTENING * counts.mean(-1, keepdims=True) + 1) * random.uniform(0.5, 1.5, slot.shape)
             chosen[tie] = counts / counts.sum(-1, keepdims=True)
         elif slot.role == "rate":
             offsets = structure.has_continuous_parent(structure.families[slot.node])
