@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -100,11 +100,12 @@ def group_masks(mask: Mask) -> Groups:
     if packed.shape[1] <= 2:
         return group_codes(packed.view(f"u{packed.shape[1]}")[:, 0].astype(np.int64))
     words = np.hstack([packed, np.zeros((rows, -packed.shape[1] % 8), np.uint8)]).view(np.uint64)
-    order, label = np.lexsort(words.T), np.empty(rows, np.int64)
-    ranked = words[order]
-    is_new = np.append(True, (ranked[1:] != ranked[:-1]).any(1))
-    label[order] = np.cumsum(is_new) - 1
-    return Groups(label, order[is_new])
+    order, first = np.lexsort(words.T), np.empty(rows, np.int64)
+    ranked = words.take(order, 0)
+    is_new = np.append(True, reduce(np.logical_or, (ranked[1:] != ranked[:-1]).T))
+    first[order] = order[is_new][np.cumsum(is_new) - 1]
+    is_first = first == np.arange(rows)  # numbered as they come, so that a sweep reads their matrices in order
+    return Groups((np.cumsum(is_first) - 1)[first], np.flatnonzero(is_first))
 
 
 def _long_runs(values: Ints) -> Ints | None:

@@ -77,8 +77,8 @@ def _aligned(size: int, boundary: int) -> Array:
 
 
 def _spare_block(size: int) -> Array:
-    for _ in range(len(_spare)):
-        with suppress(IndexError):
+    with suppress(IndexError):
+        for _ in range(len(_spare)):
             block = _spare.pop()
             if size <= len(block) <= 1.25 * size:
                 return block
@@ -90,5 +90,5 @@ def _keep(block: Array) -> None:
     if block.nbytes <= KEPT_BYTES // 2:
         _spare.append(block)
         with suppress(IndexError):
-            while sum(own.nbytes for own in _spare.copy()) > KEPT_BYTES:
+            while 8 * sum(map(len, _spare.copy())) > KEPT_BYTES:
                 _spare.popleft()

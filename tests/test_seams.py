@@ -1,5 +1,7 @@
 """The shares of a long sequence are swept at once from guesses at the cuts, which never change the answer."""
 
+import time
+
 import numpy as np
 import pytest
 from by_blocks import STEPS, assert_same_fit, drawn, started
@@ -9,6 +11,7 @@ from oracle.compare import assert_close
 from oracle.declare import declare
 
 import gmengine as gm
+from gmengine.blocks import seams
 from gmengine.blocks.solver import BlockSolver
 from gmengine.templates import factorial_hmm, hmm, lds
 
@@ -91,3 +94,22 @@ def test_guesses_from_one_row_in_random_graphs(family, seed, monkeypatch):
     model, data = learning_case(family, seed)
     likelihood = gm.log_likelihood(declare(model), gm.Blocks(data[:4], rows=2))
     assert_close(likelihood, brute_force.log_likelihood(model, data[:4]))
+
+
+def test_no_more_parts_are_held_at_once_than_memory_limit_has_room_for(monkeypatch):
+    held, counts, sweep = set(), [], seams._between
+
+    def watched(run, job, loaded, guesses):
+        held.add(loaded.share.first)
+        counts.append(len(held))
+        time.sleep(0.02)
+        held.remove(loaded.share.first)
+        return sweep(run, job, loaded, guesses)
+
+    monkeypatch.setattr(seams, "_between", watched)
+    monkeypatch.setenv("GMENGINE_THREADS", "8")
+    data = drawn([160_000])
+    graph = started(hmm(3, 2), data[0][:500])
+    total = gm.log_likelihood(graph, gm.Blocks(data, rows=8000), memory_limit=1e7)
+    assert len(counts) > 4 and max(counts) <= 2
+    assert_close(total, gm.log_likelihood(graph, data), 1e-12)

@@ -22,6 +22,7 @@ from gmengine.planning.limits import lacks_density
 from gmengine.planning.methods import Choice, Question
 from gmengine.planning.plan import Plan
 from gmengine.planning.request import Request
+from gmengine.threads import MOST_THREADS
 
 Result = TypeVar("Result")
 
@@ -104,13 +105,21 @@ class BlockData:
         store, sizes, outline = self.store, self._sizes(question, hard), self.outline
         if sizes.part is None and store.cuts_sequences:
             store = store.resized(replace(store.sizes, part=None))
+        is_cut = store.temporal and sizes.rows < np.diff(store.source.starts).max()
+        store.most_at_once = int(
+            min(question.request.memory_limit / self._budgets(question)[bool(is_cut)], MOST_THREADS)
+        )
         weighted = replace(outline, weights=np.full(outline.rows, self.survey.weight / outline.rows))
         return BlockSolver(store, Job(question, choice, sizes, hard), weighted)
 
+    def _budgets(self, question: Question) -> tuple[float, float]:
+        """The working memory of a block, and of a part of a sequence."""
+        block = min(_BYTES_FOR_A_COLUMN * width_of(self.structure), _MOST_BYTES)
+        return min(block, question.request.memory_limit / 2), min(_PART_BYTES, question.request.memory_limit / 2)
+
     def _sizes(self, question: Question, hard: bool) -> Sizes:
         """Only the exact engine can take a sequence in parts."""
-        budget = min(_BYTES_FOR_A_COLUMN * width_of(self.structure), _MOST_BYTES)
-        rows, part = (self.block_rows or _rows_within(question.exact_plan, own) for own in (budget, _PART_BYTES))
+        rows, part = (self.block_rows or _rows_within(question.exact_plan, own) for own in self._budgets(question))
         question = self._for_rows(question, min(rows, self.rows))
         if question.request.method not in ("auto", "exact") or question.why_not_exact:
             return Sizes(self.block_rows or _APPROXIMATE_ROWS, None)

@@ -19,7 +19,7 @@ from gmengine.blocks.shares import Loaded, Share, Sizes
 from gmengine.blocks.source import Source
 from gmengine.blocks.streamed import Streamed
 from gmengine.errors import DataError, Error
-from gmengine.threads import get_threads, in_threads
+from gmengine.threads import MOST_THREADS, get_threads, in_threads
 
 Job = TypeVar("Job")
 Result = TypeVar("Result")
@@ -32,6 +32,7 @@ class Store(ABC):
     def __init__(self, source: Source, sizes: Sizes, weights: Any) -> None:
         """`weights` are numbers, for each row or for each sequence."""
         self.source, self.sizes, self.weights = source, sizes, weights
+        self.most_at_once = MOST_THREADS  # shares that one process works on
         self.temporal = source.reader.structure.temporal
 
     @cached_property
@@ -91,10 +92,10 @@ class Local(Store):
 
     def each(self, work: Work[Job, Result], job: Job, calls: Mapping[int, Any] | None = None) -> Iterator[Result]:
         if calls is None and isinstance(self.source, Streamed) and self._can_stream:
-            return _in_turn(work, job, ((own, None) for own in self._uncounted(self.source)), None)
+            return _in_turn(work, job, ((own, None) for own in self._uncounted(self.source)), None, self.most_at_once)
         calls = dict.fromkeys(range(len(self.shares))) if calls is None else calls
         loaded = map(self._unspooled, calls) if self._spool else self.read(list(calls))
-        return _in_turn(work, job, zip(loaded, calls.values(), strict=True), len(calls))
+        return _in_turn(work, job, zip(loaded, calls.values(), strict=True), len(calls), self.most_at_once)
 
     @property
     def _can_stream(self) -> bool:
@@ -145,17 +146,19 @@ def checked(result: Result | Error) -> Result:
 
 
 def _in_turn(
-    work: Work[Job, Result], job: Job, waiting: Iterator[tuple[Loaded, Any]], count: int | None
+    work: Work[Job, Result], job: Job, waiting: Iterator[tuple[Loaded, Any]], count: int | None, most_at_once: int
 ) -> Iterator[Result]:
     lock, results, turns = threading.Lock(), list[Any](), get_threads()
+    room = threading.Semaphore(most_at_once)
 
     def take_turn(_: int) -> None:
-        with lock:
-            if (call := next(waiting, None)) is None:
-                return
-            results.append(None)
-            place = len(results) - 1
-        results[place] = attempt(work, job, *call)
+        with room:
+            with lock:
+                if (call := next(waiting, None)) is None:
+                    return
+                results.append(None)
+                place = len(results) - 1
+            results[place] = attempt(work, job, *call)
 
     done = 0
     while count is None or done < count:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 from gmengine.errors import Error, TooLargeError, listing
 from gmengine.graph.structure import Structure
@@ -79,6 +79,11 @@ class Choice:
         return all(self.plan.structure.configurations(part.boundary) <= _COLLAPSED_STATES for part in switching)
 
 
+@lru_cache(maxsize=4)
+def _recent_plan(structure: Structure, visibility: Visibility, asked: tuple[str, ...], marginals: bool) -> Plan:
+    return make_plan(structure, visibility, asked=asked, marginals=marginals)
+
+
 @dataclass(frozen=True, eq=False)
 class Question:
     """What is to be inferred, in terms of structure alone."""
@@ -96,7 +101,7 @@ class Question:
 
     @cached_property
     def exact_plan(self) -> Plan:
-        return make_plan(self.structure, self.visibility, asked=self.asked, marginals=self.marginals)
+        return _recent_plan(self.structure, self.visibility, tuple(self.asked), self.marginals)
 
     @cached_property
     def why_not_exact(self) -> str | None:

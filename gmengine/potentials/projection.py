@@ -59,13 +59,15 @@ def _with_gaps(
     _, rows, size = bases.shape
     square, sound, solutions = memory.empty(len(variant), size, size), np.empty(len(variant), bool), reduced.copy()
     uppers, step = memory.empty(*square.shape), max(1, _BLOCK_ENTRIES // (rows + size * size))
+    (firsts, seconds), places = np.triu_indices(size), np.empty((size, size), np.int64)
+    places[firsts, seconds] = places[seconds, firsts] = np.arange(len(firsts))
 
     def factor(span: slice) -> None:
         by_variant, numbers = group_codes(variant[span]), np.arange(span.start, span.stop)
         for members, number in zip(by_variant.members(), variant[span][by_variant.example], strict=True):
-            products, own = (bases[number, :, :, None] * bases[number, :, None, :]).reshape(rows, -1), numbers[members]
+            products, own = bases[number][:, firsts] * bases[number][:, seconds], numbers[members]
             for block in (own[first : first + step] for first in range(0, len(own), step)):
-                grams, is_sound = (present[block].astype(float) @ products).reshape(-1, size, size), sound[block]
+                grams, is_sound = (present[block].astype(float) @ products).take(places, 1), sound[block]
                 factor_grams(grams, _SMALLEST_SHARE, is_sound)
                 uppers[block], sound[block] = grams, is_sound
                 square[block] = (grams.reshape(-1, size) @ triangles[number]).reshape(grams.shape)

@@ -63,9 +63,9 @@ def _linearising(question: Question, choice: Choice, evidence: Evidence, pieces:
 
 
 def _by_method(question: Question, choice: Choice, evidence: Evidence, pieces: list[Piece] | None) -> Solver:
-    plan, tuning, random = choice.plan, question.request.tuning, np.random.default_rng(question.request.seed)
     if choice.by_exact_engine:
-        return Engine(plan, evidence, pieces)
+        return Engine(choice.plan, evidence, pieces)
+    plan, tuning, random = choice.plan, question.request.tuning, np.random.default_rng(question.request.seed)
     if choice.method == "loopy":
         return Loopy(plan, evidence, choice.groups, tuning)
     guide = None if pieces is not None else _guide(question, choice, evidence)
