@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Hashable
 from contextlib import suppress
 from functools import cache
+from itertools import repeat
 from typing import Any
 
 import numpy as np
@@ -174,7 +175,9 @@ def _states(node: Node, entries: NDArray[Any], locate: Locate) -> Ints:
 
     if entries.dtype.kind == "O":
         words = {label: state for label, state in number.items() if type(label) is str}
-        states = np.array([words.get(value, -1) if type(value) is str else -1 for value in entries], np.int64)
+        states = np.full(len(entries), -1)
+        with suppress(TypeError):  # an entry with no hash is no label, and is refused below
+            states = np.fromiter(map(words.get, entries.tolist(), repeat(-1)), np.int64, len(entries))
         by_identity: dict[int, int] = {}  # a table repeats the same few objects, such as its NaN
         others = np.flatnonzero(states < 0)
         for row, value in zip(others.tolist(), entries[others].tolist(), strict=True):
