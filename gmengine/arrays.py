@@ -53,6 +53,8 @@ class Groups:
         return np.argsort(narrow, kind="stable"), np.concatenate([[0], np.cumsum(np.bincount(self.label))])
 
     def sums(self, weights: Array) -> Array:
+        if len(self) == 1:
+            return np.add.reduce(weights, dtype=float, keepdims=True)
         if (firsts := _long_runs(self.label)) is not None:
             return np.bincount(self.label[firsts], np.add.reduceat(weights, firsts, dtype=float), len(self))
         return np.bincount(self.label, weights, len(self)).astype(float, copy=False)

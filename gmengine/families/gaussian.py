@@ -39,6 +39,8 @@ class GaussianFactor:
 
     def _by_variant(self, matrices: Array, vectors: Array) -> Array:
         groups = self.layout.by_variant
+        if len(matrices) == 1:
+            return apply(matrices, groups.label, vectors)
         return apply(matrices[self.layout.variant[groups.example]], groups.label, vectors)
 
     def _minus_offset(self) -> Array:

@@ -74,10 +74,10 @@ def _add_covariances(factor: GaussianFactor, moments: Moments, covs: Array, weig
     counts, variant, size = layout.patterns.sums(weights), layout.pattern_variant, covs.shape[1]
 
     def total(items: Array) -> Array:
-        return sum_by(variant, layout.regression.count, np.ones(len(variant)), items)
+        is_one = len(variant) == layout.regression.count == 1
+        return items if is_one else sum_by(variant, layout.regression.count, np.ones(len(variant)), items)
 
     cov = total(covs)
-    moments.uu[:, hidden[:, None], hidden] += cov[:, :parents, :parents]
     if layout.complete or layout.is_hidden:
         cross = factor.effect @ cov
         scatter = (cross * factor.effect).sum(2) if layout.regression.diagonal else cross @ transposed(factor.effect)
@@ -96,17 +96,20 @@ def _add_covariances(factor: GaussianFactor, moments: Moments, covs: Array, weig
             by_entry = layout.present[own].T @ covs[own].reshape(own.sum(), -1)
             cross[number] = np.einsum("ij,ijk->ik", factor.effect[number], by_entry.reshape(len(by_entry), size, size))
         scatter = (cross * factor.effect).sum(2) + total(counts[:, None] * ~layout.present) * factor.variants.noise
-    moments.eu[:, :, hidden] += cross[:, :, :parents]
     moments.ee[:] += scatter
+    if parents:
+        moments.uu[:, hidden[:, None], hidden] += cov[:, :parents, :parents]
+        moments.eu[:, :, hidden] += cross[:, :, :parents]
 
 
 def mean_moments(
     regression: Regression, variant: Ints, groups: Groups, regressors: Array, residuals: Array, weights: Array
 ) -> Moments:
     """The moments of cases whose regressors and residuals are known. `regressors` is centred in place."""
-    centre = weights @ regressors / (weights.sum() or 1.0)
-    centre[0] = 0.0
-    regressors -= centre
+    centre = np.zeros(regression.width)
+    if regression.width > 1:
+        centre[1:] = (sums := weights @ regressors)[1:] / (sums[0] or 1.0)
+        regressors -= centre
     if len(groups) > 1 and len(weights) <= _FEW_ROWS * len(groups):
         u, e = regressors[:, :, None], residuals[:, :, None]
         products = u * transposed(u), e * transposed(u), residuals**2 if regression.diagonal else e * transposed(e)

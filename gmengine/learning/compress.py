@@ -88,10 +88,12 @@ def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     def sums(run: slice) -> Array:
         """The lower triangle of Σ w u u', where u ends with a 1."""
         block, total = memory.zeros(min(step, rows), width), np.zeros((width, width))
+        block[:, size] = scales = np.ones(len(block))
         for first in range(run.start, run.stop, step):
             chosen = slice(first, min(first + step, run.stop))
             own = block[: chosen.stop - first]
-            own[:, size] = scales = np.ones(len(own)) if weights is None else np.sqrt(weights[chosen])
+            if weights is not None:
+                own[:, size] = scales = np.sqrt(weights[chosen])
             for part, span in zip(parts, spans, strict=True):
                 centre_rows(plain(part[chosen]), origin[span], scales, own, span.start)
             if size <= _NARROW:

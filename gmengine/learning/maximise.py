@@ -190,7 +190,9 @@ def _about_mean(moments: Moments) -> Moments:
     if len(moments.centre) == 1:
         return moments
     sums = moments.uu[:, 0].sum(0)
-    return moments.about(moments.centre + np.append(0.0, sums[1:]) / (sums[0] or 1.0))
+    centre = moments.centre + sums / (sums[0] or 1.0)
+    centre[0] = 0.0
+    return moments.about(centre)
 
 
 def pooled_counts(slots: list[Slot], statistics: Statistics) -> Array:

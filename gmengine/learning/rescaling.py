@@ -12,6 +12,7 @@ from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Structure, Values
 from gmengine.graph.symmetry import outgoing
 from gmengine.inference.statistics import Statistics
+from gmengine.kernels.whiten import factor_grams
 from gmengine.learning.maximise import Maximiser
 
 
@@ -41,8 +42,8 @@ def rescaled(maximiser: Maximiser, values: Values, statistics: Statistics, names
             continue
         moments, span = sums[reader], maximiser.regressions[reader].columns[Ref(name)]
         squares = moments.about(np.zeros_like(moments.centre)).uu[:, span, span].sum(0)
-        sizes, directions = np.linalg.eigh(squares / (rows * values[f"{name}.noise"]))
-        if sizes[0] > 0:
-            root = directions * np.sqrt(sizes) @ directions.T
-            values = {**values, **{slot.key: values[slot.key] @ root for slot in outgoing(structure, name)}}
+        upper = np.divide(squares, rows * values[f"{name}.noise"], order="C")
+        factor_grams(upper[None], 0.0, sound := np.empty(1, bool))
+        if sound[0]:
+            values = {**values, **{slot.key: values[slot.key] @ upper.T for slot in outgoing(structure, name)}}
     return values

@@ -68,7 +68,7 @@ class Belief:
         return Belief(np.zeros((len(classes.label), 0)), empty, empty if with_flat else None, classes)
 
     def marginal(self, entries: Ints) -> "Belief":
-        if len(entries) == self.mean.shape[1] and (entries == np.arange(len(entries))).all():
+        if entries.tolist() == list(range(self.mean.shape[1])):
             return self
         block = (slice(None), entries[:, None], entries)
         flat_cov = None if self.flat_cov is None else self.flat_cov[block]
