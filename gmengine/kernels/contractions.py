@@ -110,6 +110,8 @@ def contract(
             _times_matrix(like, True, lists, pairs, result, left, right)
         else:
             _times_matrix(like, False, lists, pairs, result, left, right)
+    elif outer - outputs < 4 and semiring == SCALED and not runs and get(lists, INNER) - outer == 1:
+        _short_sums(like, lists, pairs, result, counted, left, right, shared)
     elif runs or semiring == LOGS or outer - outputs < 4:
         _one_by_one(like, semiring, lists, pairs, result, counted, left, right, shared)
     elif width == WIDE and one_right and counted and get(lists, END) - outer == 2:
@@ -233,6 +235,29 @@ def _folded(table: Pointer, entry: int, held: tuple[Floats, ...]) -> Floats:
     own = pointer(table, entry * WIDE)
     half = load(own, 0) * held[0] + load(own, NARROW) * held[1]
     return half + load(own, 2 * NARROW) * held[2] + load(own, 3 * NARROW) * held[3]
+
+
+@helper
+def _short_sums(
+    like: Floats, lists: Pointer, pairs: Pointer, result: Pointer, counted: bool, left: Pointer, right: Pointer,
+    shared: bool,
+) -> None:  # fmt: skip
+    """Few outputs and one list of terms, where setting up more loops would outlast the sums."""
+    outputs, outer, inner, end = get(lists, OUTPUTS), get(lists, OUTER), get(lists, INNER), get(lists, END)
+    width, right_width, at = count_of(like), 1 if shared else count_of(like), 0
+    for block in range(get(lists, BLOCKS), outputs):
+        a, b = _moved(like, pairs, block, left, right, shared)
+        for output in range(outputs, outer):
+            tables = _moved(like, pairs, output, a, b, shared)
+            found, term = _with_term(False, like, tables, 0, 0, shared), inner + 1
+            while term < end:
+                i, j = get(pairs, 2 * term) * width, get(pairs, 2 * term + 1) * right_width
+                found, term = _with_term(False, found, tables, i, j, shared), term + 1
+            if counted:
+                put(result, at, get(result, at) + total(found))
+            else:
+                store(result, at * width, found)
+            at += 1
 
 
 @helper
