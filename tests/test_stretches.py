@@ -8,10 +8,12 @@ from hmmlearn.hmm import GaussianHMM
 from scipy.spatial.distance import cdist
 
 import gmengine as gm
-from gmengine.inference.engine import Engine
+from gmengine.inference.engine import Densities, Engine
 from gmengine.inference.solution import Goal
+from gmengine.kernels.contractions import LOGS, SCALED
 from gmengine.planning.plan import make_plan
 from gmengine.planning.visibility import Visibility
+from gmengine.potentials.stretches import Stretches
 from gmengine.queries.infer import read_problem
 
 
@@ -80,8 +82,6 @@ def test_the_structure_picks_the_path(name):
 
 
 def test_stretches_that_disagree_on_the_way_back_are_swept_again_whole(monkeypatch):
-    from gmengine.potentials.stretches import Stretches
-
     graph, peer, data, _ = chain("dense")
     distribute = Stretches.distribute
     monkeypatch.setattr(
@@ -89,6 +89,33 @@ def test_stretches_that_disagree_on_the_way_back_are_swept_again_whole(monkeypat
     )
     assert engine_run(graph, data).sweeps[0].run_up == 0
     np.testing.assert_allclose(gm.infer(graph, data)["s"].probs, peer.predict_proba(data[0]), atol=1e-9)
+
+
+@pytest.mark.parametrize("run_up", [None, 1])
+def test_a_path_is_traced_back_in_stretches_or_after_a_wrong_guess_whole(monkeypatch, run_up):
+    graph, peer, data, lengths = chain("ragged")
+    distribute, agreed = Stretches.distribute, []
+
+    def watched(own, last, guess, rows, *rest):
+        found = distribute(own, last, guess, run_up or rows, *rest)
+        agreed.append(found is not None)
+        return found
+
+    monkeypatch.setattr(Stretches, "distribute", watched)
+    np.testing.assert_array_equal(gm.decode(graph, data)["s"], peer.predict(np.vstack(data), lengths))
+    assert agreed == [run_up is None]
+
+
+@pytest.mark.parametrize("semiring", [SCALED, LOGS])
+def test_a_draw_in_stretches_is_the_draw_of_the_whole(semiring):
+    graph, _, data, _ = chain("ragged")
+    evidence, values = read_problem(graph, data, None, "exact")
+    engine, draws = Engine(make_plan(evidence.structure, Visibility.of(evidence)), evidence), []
+    for cut in (True, False):
+        sweep = engine.discrete[0].filled(values, semiring, Densities(engine, values, keep=False).add)
+        assert sweep.collect(cut) and bool(sweep.run_up) == cut
+        draws.append(sweep.backtrack(np.random.default_rng(3)))
+    np.testing.assert_array_equal(*draws)
 
 
 @pytest.mark.parametrize(("states", "width"), [((3, 5), 16), ((3, 4, 5, 3, 2, 3), 4)])

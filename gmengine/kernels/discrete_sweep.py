@@ -222,8 +222,8 @@ def backtrack(
     picks: Ints,
     values: Array,
     work: Array,
-    stretches: Ints,  # whole sequences
-    messages: Array,  # (stretches, message)  after each
+    stretches: Ints,
+    messages: Array,  # in and out (stretches, message)  after each; then certain of the entry chosen before it
     replayed: Ints,  # `steps`, with UNIT as the result of those that need not run again
     uniform: Array,  # (rows, steps + 1); not read where the semiring maximises
     readers: Ints,  # the tables whose entries are wanted
@@ -269,6 +269,8 @@ def backtrack(
                 chosen[left], chosen[right] = a, b
             for reader in range(len(readers)):
                 put(entries, t * len(readers) + reader, get(chosen, get(readers, reader)))
+        fill(messages, stretch * size, 0.0 if semiring == SCALED else -math.inf, size)
+        put(messages, stretch * size + (chosen[INCOMING] if size > 1 else 0), 1.0)
 
 
 @kernel

@@ -108,35 +108,20 @@ class Sweep:
 
     def backtrack(self, random: np.random.Generator | None = None) -> Ints:
         """The best state `(rows, variables)` of each of the program's variables; after sums, a draw by `random`."""
-        layout, program, whole = self.layout, self.layout.program, self.layout.whole
+        layout, program = self.layout, self.layout.program
         reader_of = {
             v: table for table in range(layout.first_evidence + program.evidence) for v in program.strides[table]
         }
         readers, columns = np.unique([reader_of[v] for v in range(len(program.states))], return_inverse=True)
-        entries, (tables, replayed) = np.empty((self.rows, len(readers)), np.int64), layout.backtracking
-        uniform = np.zeros((0, 0)) if random is None else random.random((self.rows, len(program.steps) + 1))
-        messages, space = whole.messages(self._last, np.array(0.0)), layout.workspace(1, False)
-
-        def part(own: slice) -> None:
-            scores = np.empty(max(layout.terms.max(), program.message_size))
-            sweeps.backtrack(
-                *self._arguments(tables, space),
-                whole.spans[own],
-                messages[own],
-                replayed,
-                uniform,
-                readers,
-                entries,
-                scores,
-            )
-
-        if len(readers):
-            in_threads(part, layout.tasks(whole.spans, space))
-        states = np.empty((len(program.states), self.rows), np.int64)
+        entries = self._chosen_entries(readers, random)
+        states = memory.integers(len(program.states) * self.rows).reshape(-1, self.rows)
         for v, (size, table) in enumerate(zip(program.states, readers[columns], strict=True)):
             own, support = entries[:, columns[v]], layout.supports.get(table - FIRST_INPUT)
-            own = own if support is None else support[own]
-            states[v] = own if program.sizes[table] == size else own // program.strides[table][v] % size
+            own, stride = own if support is None else support[own], program.strides[table][v]
+            if program.sizes[table] < self.rows:  # looking up is quicker than dividing
+                (np.arange(program.sizes[table]) // stride % size).take(own, out=states[v], mode="clip")
+            else:
+                states[v] = own // stride % size
         return states.T
 
     def input_in(self, number: int, rows: Ints) -> Array:
@@ -163,6 +148,34 @@ class Sweep:
             own[:] = whole[rows]
         return part
 
+    def _chosen_entries(self, readers: Ints, random: np.random.Generator | None) -> Ints:
+        """`(rows, readers)`. Paths merge on the way back, so the choice at each cut is guessed and checked too."""
+        layout, stretches, ones = self.layout, self._stretches, np.full(self.layout.program.message_size, self._one)
+        (tables, replayed), space = layout.backtracking, layout.workspace(1, False)
+        entries = memory.integers(self.rows * len(readers)).reshape(self.rows, len(readers))
+        uniform = np.zeros((0, 0)) if random is None else random.random((self.rows, len(replayed) + 1))
+
+        def backward(spans: Ints, messages: Array, _: bool = True) -> bool:
+            def part(own: slice) -> None:
+                scores = np.empty(max(layout.terms.max(), len(ones)))
+                sweeps.backtrack(
+                    *self._arguments(tables, space), spans[own], messages[own], replayed, uniform, readers, entries,
+                    scores,
+                )  # fmt: skip
+
+            in_threads(part, layout.tasks(spans, space))
+            return True
+
+        if not len(readers):
+            return entries
+        if self.run_up:
+            run_up = min(2 * self.run_up, stretches.room)
+            if stretches.distribute(self._last, ones, run_up, backward, _differ) is not None:
+                return entries
+            stretches = layout.whole
+        backward(stretches.spans, stretches.messages(self._last, ones, backward=True))
+        return entries
+
     def _forward(self, spans: Ints, messages: Array, keep: bool) -> bool:
         space, outputs = self._space(), (self._normaliser, self.log_evidence) if keep else (_NONE, _NONE)
 
@@ -186,3 +199,7 @@ class Sweep:
 
     def _distance(self, one: Array, other: Array) -> float:
         return between_tables(one, other, self.scaled)
+
+
+def _differ(one: Array, other: Array) -> float:
+    return float(not np.array_equal(one, other))

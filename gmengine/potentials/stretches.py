@@ -56,6 +56,11 @@ class Stretches:
     def __len__(self) -> int:
         return len(self.spans)
 
+    @property
+    def room(self) -> int:
+        """The rows that every cut has on both sides."""
+        return int(min(self.spans[self.earlier, 1].min(), self.spans[self.later, 1].min()))
+
     def fill(self, width: int) -> float:
         """The share of the lanes that would have work."""
         return float(self.spans[:, 1].sum() / (width * self.spans[::width, 1].sum()))
@@ -91,8 +96,8 @@ class Stretches:
         return messages[self.opening] if distance(messages[self.later], found) < AGREEMENT else None
 
     def _run_ups(self) -> list[int]:
-        room = min(self.spans[self.earlier, 1].min(), self.spans[self.later, 1].min())
-        return [*(_FIRST_RUN_UP << n for n in range(int(0.8 * room / _FIRST_RUN_UP).bit_length())), int(room)]
+        room = self.room
+        return [*(_FIRST_RUN_UP << n for n in range(int(0.8 * room / _FIRST_RUN_UP).bit_length())), room]
 
     def _run_up(self, firsts: Ints, rows: int, guess: Array, advance: Advance) -> Array | None:
         messages = np.tile(guess, (len(firsts), 1))
