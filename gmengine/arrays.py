@@ -128,9 +128,9 @@ def log(values: Array) -> Array:
         return np.log(values)
 
 
-def divided(top: Array, bottom: Array, least: float, otherwise: Array | float = 0.0) -> Array:
+def divided(top: Array | float, bottom: Array, least: float = 0.0, otherwise: Array | float = 0.0) -> Array:
     """`top / bottom`, where `bottom` is above `least`."""
-    is_above = bottom > least
+    is_above = np.greater(bottom, least)
     if np.count_nonzero(is_above) == is_above.size:
         return top / bottom
     return np.where(is_above, top / np.where(is_above, bottom, 1.0), otherwise)

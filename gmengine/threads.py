@@ -22,7 +22,8 @@ Result = TypeVar("Result")
 MOST_THREADS = 1024
 TURN, MOST_TURNS = 2_000_000, 32  # multiply-adds that are worth handing to a thread, and turns in one piece of work
 MOVE = 8  # multiply-adds that take as long as moving one float through memory
-_SMALL_MATRIX, _CACHED_ENTRIES = 256, 65_536
+CACHED_ENTRIES = 65_536  # of a temporary array that stays in cache
+_SMALL_MATRIX = 256
 _VARIABLE = "GMENGINE_THREADS"
 
 _chosen: int | None = None
@@ -91,7 +92,7 @@ def spans_of_work(count: int, work: int, least: int = 1) -> list[slice]:
 
 def in_cache(work: Callable[[slice], Result], rows: int, width: int, least: int = 16) -> list[Result]:
     """`in_threads` on runs of rows so short that numpy's temporary arrays stay in cache."""
-    step = max(_CACHED_ENTRIES // width, least)
+    step = max(CACHED_ENTRIES // width, least)
     return in_threads(work, (slice(first, min(first + step, rows)) for first in range(0, rows, step)))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Groups, Ints, Mask, consecutive, diagonals, divided, symmetric, transposed
 from gmengine.data.evidence import Evidence
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Structure
@@ -60,8 +60,7 @@ class Site:
 
     def potential(self) -> Potential:
         root = covariance_factors(symmetric(self.precision))
-        scale = np.sqrt(np.maximum(diagonals(self.precision), 0.0))
-        scale = np.divide(1, scale, out=np.zeros_like(scale), where=scale > 0)
+        scale = divided(1, np.sqrt(np.maximum(diagonals(self.precision), 0.0)))
         unit = root * scale[:, None, :]  # its rows are orthogonal
         squares = (unit * unit).sum(2)
         targets = np.einsum("nij,nj->ni", unit, self.linear * scale) / np.where(squares > 0, squares, 1.0)

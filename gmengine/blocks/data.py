@@ -87,8 +87,8 @@ class BlockData:
     def question(self, request: Request, hard: bool = False, learning: bool = True) -> Question:
         """For the largest block."""
         question = Question(self.structure, self.survey.visibility, request, learning=learning)
-        sizes, lengths = self._sizes(question, hard), np.diff(self.store.source.starts)
-        longest = min(int(lengths.max()), sizes.part or self.rows) if self.structure.temporal else 0
+        sizes = self._sizes(question, hard)
+        longest = min(self.store.source.longest, sizes.part or self.rows) if self.structure.temporal else 0
         question = self._for_rows(question, max(min(sizes.rows, self.rows), longest))
         try:
             question.choice()
@@ -105,10 +105,8 @@ class BlockData:
         store, sizes, outline = self.store, self._sizes(question, hard), self.outline
         if sizes.part is None and store.cuts_sequences:
             store = store.resized(replace(store.sizes, part=None))
-        is_cut = store.temporal and sizes.rows < np.diff(store.source.starts).max()
-        store.most_at_once = int(
-            min(question.request.memory_limit / self._budgets(question)[bool(is_cut)], MOST_THREADS)
-        )
+        is_cut = store.temporal and sizes.rows < store.source.longest
+        store.most_at_once = int(min(question.request.memory_limit / self._budgets(question)[is_cut], MOST_THREADS))
         weighted = replace(outline, weights=np.full(outline.rows, self.survey.weight / outline.rows))
         return BlockSolver(store, Job(question, choice, sizes, hard), weighted)
 

@@ -29,8 +29,8 @@ def has_seams(store: Store, job: Job) -> bool:
     """Whether sequences are cut, into parts that are much longer than the margins."""
     if not store.temporal or job.sizes.part is None:
         return False
-    starts, part = store.source.starts, min(job.sizes.part, store.sizes.part or job.sizes.part)
-    return bool(8 * MARGIN <= part < (starts[1:] - starts[:-1]).max())
+    part = min(job.sizes.part, store.sizes.part or job.sizes.part)
+    return 8 * MARGIN <= part < store.source.longest
 
 
 def swept_at_once(store: Store, job: Job, run: Pass) -> Tally:

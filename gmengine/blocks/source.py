@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator
 
+import numpy as np
+
 from gmengine.arrays import Ints
 from gmengine.blocks.slabs import Reader, Slab
 
@@ -19,6 +21,11 @@ class Source(ABC):
     @abstractmethod
     def starts(self) -> Ints:
         """Where each sequence begins, then the number of rows. It can cost a pass, once."""
+
+    @property
+    def longest(self) -> int:
+        """The rows of the longest sequence."""
+        return int(np.diff(self.starts).max())
 
     @abstractmethod
     def slabs(self, spans: Iterable[Span]) -> Iterator[Slab]:

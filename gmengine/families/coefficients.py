@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, transposed
+from gmengine.arrays import Array, Ints, Mask, consecutive, diagonals, divided, transposed
 from gmengine.errors import TooLargeError, listing
 from gmengine.families.predictor import Equation
 from gmengine.families.regression import Moments, Regression
@@ -159,7 +159,7 @@ def _solve_coupled(
                 "for together. Use a 'diag' noise, or fewer constraints."
             )
         if noise.ndim == 2:
-            precision = np.divide(1, noise, out=np.zeros_like(noise), where=noise > 0)
+            precision = divided(1, noise)
             gradient = precision[:, :, None] * problem.eu
             term = unknown[:, :, :, None], unknown[:, :, None, :], precision[:, :, None, None] * problem.uu[:, None]
         else:

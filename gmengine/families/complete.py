@@ -10,7 +10,7 @@ from functools import cached_property, reduce
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive, group_columns, plain, transposed
+from gmengine.arrays import Array, Ints, consecutive, divided, group_columns, plain, transposed
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.regression import Moments, Regression, Variants
 from gmengine.families.whitening import inverse_roots
@@ -120,7 +120,7 @@ class CompleteRows:
 
         by_shift = reduce(np.add, in_threads(summed, spans_of_work(len(weights), design.size)))
         totals, sums = by_row[:, :1], by_row[:, 1:]
-        expected = np.divide(sums, totals, out=np.zeros(sums.shape), where=totals > 0)
+        expected = divided(sums, totals)
         columns = np.concatenate([self.known_columns, adding])
         self._add_moments(np.hstack([self.known, expected]), columns, coefficients[None], totals, variant, moments)
         cov = (self.one_hots.T * by_shift) @ self.one_hots - expected.T @ sums

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, log
+from gmengine.arrays import Array, Ints, divided, log
 from gmengine.errors import DataError, listing
 from gmengine.families.discrete import maximise_table
 from gmengine.families.loglinear import OutcomeSums
@@ -148,7 +148,7 @@ def _best_rates(unknowns: _Unknowns, statistics: Sequence[OutcomeSums], values: 
     for tie, numbers in unknowns.numbers.items():
         if isinstance(prior := unknowns.structure.slots[tie].prior, Gamma):
             sums[:, 1 + numbers] += np.broadcast_arrays(prior.shape - 1, prior.rate * values[tie])
-    ratios = np.divide(sums[0], sums[1], out=np.ones(unknowns.count + 1), where=sums[1] > 1e-290)
+    ratios = divided(sums[0], sums[1], 1e-290, 1.0)
     ratios[0] = 1.0
     rates = (tie for tie in unknowns.numbers if unknowns.structure.slots[tie].role == "rate")
     return unknowns.structure.with_ties(values, {tie: values[tie] * ratios[1 + unknowns.numbers[tie]] for tie in rates})

@@ -38,7 +38,7 @@ def solve_semidefinite(normal: Array, right: Array) -> Array:
     if invert_roots(plain(normal), whitener, log_scale) > _DISTINCT:
         return transposed(whitener) @ (whitener @ right)
     size = np.sqrt(np.maximum(diagonals(normal), 0.0))
-    scale = np.divide(1, size, out=np.zeros_like(size), where=size > 1e-140)[:, :, None]
+    scale = divided(1, size, 1e-140)[:, :, None]
     strengths, directions = np.linalg.eigh(normal * scale * transposed(scale))
-    inverse = np.divide(1, strengths, out=np.zeros_like(strengths), where=strengths > _COLLINEAR)[:, :, None]
+    inverse = divided(1, strengths, _COLLINEAR)[:, :, None]
     return scale * (directions @ (inverse * (transposed(directions) @ (scale * right))))

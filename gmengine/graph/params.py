@@ -7,7 +7,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from gmengine.arrays import Array, Mask, diagonals, symmetric, transposed
+from gmengine.arrays import Array, Mask, diagonals, divided, symmetric, transposed
 from gmengine.errors import GraphError, TooLargeError
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.priors import Prior, checked_prior
@@ -248,7 +248,7 @@ def _semidefinite(key: str, value: Array) -> Array:
     if (np.abs(value - transposed(value)) > 1e-8 * scale).any():
         raise GraphError(f"{key!r} is not symmetric, so it cannot be a covariance.")
     value = symmetric(value)
-    unit = np.divide(value, scale, out=np.zeros_like(value), where=scale > 0)
+    unit = divided(value, scale)
     if value[scale == 0].any() or np.linalg.eigvalsh(unit).min() < -1e-11:
         raise GraphError(f"{key!r} is not positive semidefinite, so it cannot be a covariance.")
     return value

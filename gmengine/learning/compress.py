@@ -16,9 +16,8 @@ from gmengine.kernels.gram import TILE, add_gram, centre_rows
 from gmengine.planning.limits import lacks_density
 from gmengine.planning.plan import Plan
 from gmengine.potentials.gaussian_chain import covariance_factors
-from gmengine.threads import blas_for, in_threads, spans_of_work
+from gmengine.threads import CACHED_ENTRIES, blas_for, in_threads, spans_of_work
 
-_BLOCK_ENTRIES = 65_536
 _NARROW = 128  # columns; BLAS is faster on more
 _THIN = 1e-5  # of a variance
 
@@ -81,7 +80,7 @@ def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     """Twice as many points as columns, with the mean and covariance of these columns."""
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
     width = math.ceil((size + 1) / TILE) * TILE
-    step = max(_BLOCK_ENTRIES // width, 4 * size)
+    step = max(CACHED_ENTRIES // width, 4 * size)
     origin = np.concatenate([np.median(part[:: max(1, rows // 32)], axis=0) for part in parts])
     spans = consecutive([part.shape[1] for part in parts])
 

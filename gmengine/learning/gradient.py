@@ -7,7 +7,7 @@ from collections.abc import Collection
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, divided
 from gmengine.families.cases import configuration_within
 from gmengine.families.covariances import with_prior
 from gmengine.families.predictor import Predictor
@@ -83,7 +83,7 @@ def _gradient(maximiser: Maximiser, values: Values, statistics: Statistics) -> d
     for name, moments in statistics.gaussian.items():
         regression = maximiser.regressions[name]
         noise, eu = regression.variants(values).noise, moments.about(np.zeros_like(moments.centre)).eu
-        by_variant = _inverse(noise)[:, :, None] * eu if noise.ndim == 2 else whitened(noise).precision @ eu
+        by_variant = divided(1, noise)[:, :, None] * eu if noise.ndim == 2 else whitened(noise).precision @ eu
         _add_coefficients(structure, regression, by_variant, gradient)
     for outcomes in statistics.loglinear:
         _add_coefficients(structure, outcomes.predictor, outcomes.slopes(values)[0], gradient)
@@ -96,7 +96,7 @@ def _gradient(maximiser: Maximiser, values: Values, statistics: Statistics) -> d
                 precision = whitened(value.reshape(-1, dim, dim)).precision.reshape(value.shape)
                 gradient[tie] = precision @ (scatter - counts * value) @ precision / 2
             else:
-                gradient[tie] = (scatter * _inverse(value) - counts) / 2 * (dim if slot.form == "spherical" else 1)
+                gradient[tie] = (scatter * divided(1, value) - counts) / 2 * (dim if slot.form == "spherical" else 1)
         elif structure.families[slot.node].is_table:
             gradient[tie] += pooled_counts(slots, statistics)
         if isinstance(slot.prior, Dirichlet):
@@ -117,7 +117,3 @@ def _add_coefficients(
                 which = configuration_within(slot.axes, equation.switches, structure.sizes(equation.switches))
                 own = by_variant[equation.variants, :, columns].reshape(-1, *slot.tail)
                 np.add.at(gradient[slot.tie].reshape(-1, *slot.tail), which, own)
-
-
-def _inverse(variances: Array) -> Array:
-    return np.divide(1, variances, out=np.zeros(np.shape(variances)), where=variances > 0)

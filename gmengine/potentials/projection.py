@@ -12,7 +12,7 @@ from gmengine.arrays import Array, Groups, Ints, Mask, group_codes
 from gmengine.kernels.batched import apply
 from gmengine.kernels.whiten import factor_grams, solve_normal_equations
 from gmengine.potentials.gaussian import Potential, eliminate
-from gmengine.threads import in_threads, spans_of_work
+from gmengine.threads import CACHED_ENTRIES, in_threads, spans_of_work
 
 # For some cases: their targets (zero in absent rows), or the products of those with the given basis of their
 # variant; and their sums of squared targets.
@@ -21,7 +21,6 @@ Targets = Callable[[Ints, Array | None], tuple[Array, Array]]
 # The work is done in an orthonormal basis, so a pivot is the share of a direction's information that the present
 # rows hold, and a misfit a share of the squared targets. Below this share, a slower way keeps all the digits.
 _SMALLEST_SHARE = 1e-3
-_BLOCK_ENTRIES = 65_536
 
 
 def reduce_rows(
@@ -36,7 +35,7 @@ def reduce_rows(
     else:
         square, sound, solutions = _with_gaps(bases, triangles, variant, present, label, reduced)
     misfit = squares - np.einsum("ij,ij->i", reduced, reduced)
-    close, step = np.flatnonzero(misfit < _SMALLEST_SHARE * squares), max(1, _BLOCK_ENTRIES // rows)
+    close, step = np.flatnonzero(misfit < _SMALLEST_SHARE * squares), max(1, CACHED_ENTRIES // rows)
     for block in (close[first : first + step] for first in range(0, len(close), step)):
         residuals = (
             apply(bases, variant[label[block]], solutions[block]) * present[label[block]] - targets(block, None)[0]
@@ -58,7 +57,7 @@ def _with_gaps(
     """Each pattern's square matrix and whether it is sound, and each case's solution. `reduced` becomes its targets."""
     _, rows, size = bases.shape
     square, sound, solutions = memory.empty(len(variant), size, size), np.empty(len(variant), bool), reduced.copy()
-    uppers, step = memory.empty(*square.shape), max(1, _BLOCK_ENTRIES // (rows + size * size))
+    uppers, step = memory.empty(*square.shape), max(1, CACHED_ENTRIES // (rows + size * size))
     (firsts, seconds), places = np.triu_indices(size), np.empty((size, size), np.int64)
     places[firsts, seconds] = places[seconds, firsts] = np.arange(len(firsts))
 
