@@ -136,6 +136,14 @@ class Evidence:
         earlier = self.rows + (sequences + 1) * self.structure.memory + rows - first
         return latest.then(self.history.recent[name]).take(np.where(rows >= first, rows, earlier))
 
+    def news(self, name: str) -> Column:
+        """A node's data, less what a per-sequence Gaussian only repeats from the row before."""
+        column = self.column(Ref(name))
+        if not self.structure.nodes[name].is_carried:
+            return column
+        gaps = column.mask() | (~self.column(Ref(name, 1)).mask() & (self.position > 0)[:, None])
+        return Column.of(column.values * ~gaps, gaps)
+
     def history_after(self) -> History:
         memory, families = self.structure.memory, self.structure.families
         sequences = np.repeat(np.arange(self.sequences), memory)
@@ -147,11 +155,17 @@ class Evidence:
         )
 
     def first_rows(self, family: Family) -> Mask | None:
-        """The rows in which a node does not follow its parents; None if there are none."""
-        if family.initial in ("none", "stationary"):
+        """The rows in which a node does not follow its parents; None if there are none.
+
+        For a per-sequence Gaussian those are all but the first.
+        """
+        if family.initial in ("none", "stationary") and not family.node.is_carried:
             return None
         if family.name not in self._cache:
-            rows = self._given_rows(family) if family.initial == "given" else self._first_rows(family.longest_lag)
+            if family.node.is_carried:
+                rows = self.position > 0
+            else:
+                rows = self._given_rows(family) if family.initial == "given" else self._first_rows(family.longest_lag)
             self._cache[family.name] = rows if rows.any() else None
         is_first: Mask | None = self._cache[family.name]
         return is_first

@@ -246,19 +246,19 @@ def regroup(ids: NDArray[Any], sequence: Hashable) -> tuple[Ints, Ints, tuple[An
 
 
 def _carry_forward(node: Node, column: Column, starts: Ints, locate: Locate) -> Column:
-    """A per-sequence node's label holds from the row that gives it to the end of its sequence."""
-    rows = np.arange(starts[-1])
-    first = np.repeat(starts[:-1], np.diff(starts))
-    latest = np.maximum.accumulate(np.where(column.incomplete, -1, rows))
+    """A per-sequence node's value holds from the row that gives it to the end of its sequence."""
+    values, gaps = column.values.reshape(starts[-1], -1), column.mask().reshape(starts[-1], -1)
+    rows, first = np.arange(starts[-1])[:, None], np.repeat(starts[:-1], np.diff(starts))[:, None]
+    latest = np.maximum.accumulate(np.where(gaps, -1, rows))
     known = latest >= first
-    states = np.where(known, column.values[latest], 0)
-    changes = np.flatnonzero((states[1:] != states[:-1]) & known[:-1] & (rows[1:] > first[1:]))
+    held = np.where(known, np.take_along_axis(values, latest, 0), 0)
+    changes = np.argwhere((held[1:] != held[:-1]) & known[:-1] & (rows[1:] > first[1:]))
     if len(changes):
         raise DataError(
-            f"The per-sequence node {node.name!r} changes its value in {locate(changes[0] + 1, 0)}. "
+            f"The per-sequence node {node.name!r} changes its value in {locate(changes[0, 0] + 1, changes[0, 1])}. "
             "Give it one value for each sequence, and separate the sequences (a list, or `sequence=`)."
         )
-    return Column.of(states, ~known)
+    return Column.of(held.reshape(column.values.shape), ~known.reshape(column.values.shape))
 
 
 def _joined_index(tables: list[Table]) -> Any:

@@ -43,9 +43,9 @@ class GaussianCases:
     @property
     def flat_cases(self) -> dict[str, Mask]:
         """For a hidden node with a flat prior in any case, which those are."""
-        return (
-            {self.regression.family.name: self.flat[self.patterns.label]} if self.is_hidden and self.flat.any() else {}
-        )
+        family = self.regression.family
+        has_any = self.is_hidden and self.flat.any() and not family.node.is_carried
+        return {family.name: self.flat[self.patterns.label]} if has_any else {}
 
     @cached_property
     def data(self) -> Array:
@@ -63,4 +63,10 @@ class GaussianCases:
 
     def evidence(self) -> Potential:
         """Of a hidden node that is seen in some entries."""
-        return Potential.holding(self.observed(self.gap_patterns), self.data, self.gap_patterns)
+        if not (node := self.regression.family.node).is_carried:
+            return Potential.holding(self.observed(self.gap_patterns), self.data, self.gap_patterns)
+        news = self.cases.evidence.news(node.name)
+        patterns = self.cases.spread_groups(news.patterns)
+        return Potential.holding(
+            ~news.mask()[self.cases.rows_of(patterns.example)], plain(self.cases.spread(news.values)), patterns
+        )

@@ -115,8 +115,9 @@ class Predictor:
 
     @cached_property
     def flat_variant(self) -> int | None:
-        """The variant of rows that have a flat prior. It has no equation."""
-        return self.equations[0].variants.stop if self.family.initial in ("given", "diffuse") else None
+        """The variant with no equation: for rows that have a flat prior, or that keep a per-sequence value."""
+        has_one = self.family.initial in ("given", "diffuse") or self.family.node.is_carried
+        return self.equations[0].variants.stop if has_one else None
 
     @cached_property
     def count(self) -> int:

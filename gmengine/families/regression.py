@@ -89,9 +89,9 @@ class RegressionStatistics:
     def about(self, centre: Array) -> "RegressionStatistics":
         if len(centre) == 1:
             return self
-        move = np.eye(len(centre))
-        move[:, 0] += self.centre - centre
-        return RegressionStatistics(centre, move @ self.uu @ move.T, self.eu @ move.T, self.ee)
+        shift = self.centre - centre
+        uu = self.uu + shift[:, None] * self.uu[:, :1]
+        return RegressionStatistics(centre, uu + uu[:, :, :1] * shift, self.eu + self.eu[:, :, :1] * shift, self.ee)
 
     def after(self, change: Array) -> "RegressionStatistics":
         """With `change` added to B."""

@@ -41,10 +41,12 @@ class Graph:
         noise: Any = "full",
         initial: Any = None,
         observed: bool = False,
+        per_sequence: bool = False,
         columns: Columns = None,
     ) -> Node:
-        """A node `bias + Σ weight @ parent + N(0, noise)`."""
-        node = self._new_node(name, "gaussian", dim, columns, observed=bool(observed))
+        """A node `bias + Σ weight @ parent + N(0, noise)`. With `per_sequence` it is drawn once for each sequence: a
+        random effect."""
+        node = self._new_node(name, "gaussian", dim, columns, observed=bool(observed), per_sequence=bool(per_sequence))
         return self._add(node, _normal_params(node, bias, noise, initial), initial, ("stationary", "diffuse"))
 
     def discrete(
@@ -269,6 +271,11 @@ class Graph:
         if node.per_sequence and not source_node.per_sequence:
             raise GraphError(
                 f"The per-sequence node {node.name!r} cannot depend on {source.name!r}, which varies by row."
+            )
+        if node.per_sequence and node.discrete and not source_node.discrete:
+            raise GraphError(
+                f"The per-sequence node {node.name!r} is discrete, so it cannot depend on the continuous "
+                f"{source.name!r}. Turn the edge round, as in graph.switch({node.name!r}, {source.name!r})."
             )
         if source.lag == 0 and (path := self._same_row_path(node.name, source.name)):
             raise GraphError(

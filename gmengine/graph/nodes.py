@@ -93,6 +93,11 @@ class Node(Operand):
         return self.kind == "discrete" or self.is_picker
 
     @property
+    def is_carried(self) -> bool:
+        """Whether it is a per-sequence Gaussian. The engine takes that as a chain that keeps its first value."""
+        return self.per_sequence and not self.discrete
+
+    @property
     def is_picker(self) -> bool:
         """Whether it is an input whose state picks another node's parameters in each row."""
         return self.internal and self.kind == "input"

@@ -143,7 +143,7 @@ def _check_inputs(slot: Slot, nodes: dict[str, Node]) -> None:
         ):
             raise GraphError(f"{where}, which is not an input of this graph. Declare it with graph.input.")
         if node.per_sequence:
-            raise GraphError(f"{where}, but {node.name!r} is drawn once for a sequence. Give it one table.")
+            raise GraphError(f"{where}, but {node.name!r} is drawn once for a sequence. Give it one value.")
         if not slot.derived:
             _check_layout(slot, node, source, where)
 
@@ -167,6 +167,8 @@ def _check_stationary(structure: Structure, family: Family) -> None:
             other = structure.families[name]
             if other.node.kind not in ("gaussian", "discrete"):
                 cause = f"it depends on the past of the {other.node.kind} node {name!r}"
+            elif other.node.is_carried:
+                cause = f"it depends on the per-sequence node {name!r}, which is better added to what reads the chain"
             elif other.table_key:
                 cause = f"{name!r} has durations"
             elif other.by_row:

@@ -86,7 +86,8 @@ def _agree(one: Array | ChainBelief, other: Array | ChainBelief) -> bool:
 
 
 def as_incoming(evidence: Evidence, refs: Sequence[Ref]) -> list[Ref]:
-    return [ref if evidence.structure.nodes[ref.name].per_sequence else ref.earlier() for ref in refs]
+    nodes = evidence.structure.nodes
+    return [ref if nodes[ref.name].per_sequence and nodes[ref.name].discrete else ref.earlier() for ref in refs]
 
 
 def first_cases(evidence: Evidence, boundary: tuple[Ref, ...]) -> Cases:

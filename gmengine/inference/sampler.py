@@ -133,7 +133,10 @@ class Sampler:
         for ref, span in zip(
             message_in.variables, consecutive(self.structure.sizes(message_in.variables)), strict=True
         ):
-            self.entries[last - ref.lag, self.spans[ref.name]] = drawn[:, span]
+            if self.structure.nodes[ref.name].per_sequence:
+                self.entries[self.rows, self.spans[ref.name]] = drawn[self.evidence.sequence_of, span]
+            else:
+                self.entries[last - ref.lag, self.spans[ref.name]] = drawn[:, span]
 
     def _simulate(self, families: list[Family], rows: Ints, variants: Mapping[str, Ints]) -> None:
         """The kernel draws each run of nodes between two that need Python. With feedback it must go by row."""

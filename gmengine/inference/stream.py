@@ -34,21 +34,19 @@ class Stream:
     messages_in: list[BoundaryMessage] = field(default_factory=list)
 
     def attach(self, evidence: Evidence) -> Evidence:
-        """The evidence as a continuation. A per-sequence label that is known stays known."""
+        """The evidence as a continuation. A per-sequence value that is known stays known."""
         if self.history is None:
             return evidence
         structure, labels = evidence.structure, {}
         for name in (name for name, node in structure.nodes.items() if node.per_sequence):
             old = self.history.recent[name].take((evidence.sequence_of + 1) * structure.memory - 1)
             new = evidence.column(Ref(name))
-            if (~old.incomplete & ~new.incomplete & (old.values != new.values)).any():
+            if (~old.mask() & ~new.mask() & (old.values != new.values)).any():
                 raise DataError(
                     f"The per-sequence node {name!r} had another value in the rows before. Give it just one."
                 )
-            if not old.incomplete.all():
-                labels[name] = Column.of(
-                    np.where(old.incomplete, new.values, old.values), old.incomplete & new.incomplete
-                )
+            if not old.mask().all():
+                labels[name] = Column.of(np.where(old.mask(), new.values, old.values), old.mask() & new.mask())
         return replace(evidence.with_columns(labels), history=self.history)
 
     def problem(

@@ -138,7 +138,7 @@ def make_plan(
     hidden = {parent.name for parent, child in visibility.gaps_read if child in nodes}
     for name in nodes & visibility.gappy:
         node, wanted = structure.nodes[name], name in asked and not sum_leaves
-        if node.discrete and (wanted or node.per_sequence or nodes.intersection(structure.digraph[name])):
+        if node.per_sequence or (node.discrete and (wanted or nodes.intersection(structure.digraph[name]))):
             hidden.add(name)
     planner = _Planner(structure, [structure.families[name] for name in structure.ordered(nodes)], hidden, visibility)
     extra = [scope for scope in [structure.sorted_refs(ref for ref in joint if ref.name in hidden)] if scope]
@@ -161,6 +161,8 @@ def discrete_part(structure: Structure, families: Sequence[Family], fixed: Scope
 
 
 def gaussian_part(structure: Structure, families: Sequence[Family], scopes: Scopes) -> ContinuousPart:
+    carried = structure.sorted_refs(ref for scope in scopes for ref in scope if structure.nodes[ref.name].is_carried)
+    scopes = [*scopes, *((ref.earlier(), ref) for ref in carried)]
     interface = tuple(sorted(_interface(structure, scopes)[0], key=lambda ref: ref.lag))  # this row's come first
     incoming = tuple(ref.earlier() for ref in interface)
     # The root holds both rows' interfaces: the sweep takes its conditional from one to the other.
@@ -257,7 +259,7 @@ def _interface(structure: Structure, scopes: Scopes) -> tuple[tuple[Ref, ...], t
             f"{str(max(far))!r} is not always observed, and its lag is past the limit of {MAX_HIDDEN_LAG} for such a "
             "node. Use a shorter lag or fewer rows in a season, or give the earlier values as an input."
         )
-    lasting = {ref for ref in refs if structure.nodes[ref.name].per_sequence}
+    lasting = {ref for ref in refs if (node := structure.nodes[ref.name]).per_sequence and node.discrete}
     interface = structure.sorted_refs(lasting | {Ref(ref.name, lag) for ref in refs for lag in range(ref.lag)})
     return interface, tuple(ref if ref in lasting else ref.earlier() for ref in interface)
 

@@ -245,7 +245,7 @@ class SeenEntries(Factor):
 
     def __init__(self, evidence: Evidence, name: str) -> None:
         super().__init__([(Ref(name),)])
-        column, self.name = evidence.seen[name], name
+        column, self.name = evidence.news(name), name
         self._rows = Potential.holding(~column.mask()[column.patterns.example], column.values, column.patterns)
 
     def bind(self, values: Values) -> None:

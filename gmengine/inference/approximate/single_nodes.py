@@ -5,12 +5,13 @@ from itertools import count
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, group_codes
+from gmengine.arrays import Array, Groups, Ints, group_codes, transposed
 from gmengine.data.evidence import Evidence
 from gmengine.families.links import log_totals
 from gmengine.graph.nodes import Ref
 from gmengine.inference.approximate.groups import GroupFit, Messages, NodeGroup, entropy_of, require_support
-from gmengine.inference.approximate.marginals import GaussianMarginal, Marginal, Marginals, Scope, one_hot, where
+from gmengine.inference.approximate.marginals import GaussianMarginal, Marginal, Marginals, Scope, Site, one_hot, where
+from gmengine.kernels.batched import sum_by
 from gmengine.planning.methods import NotApplicable
 from gmengine.potentials.gaussian import Belief, NoDensity, Potential, eliminate, extend, multiply
 
@@ -80,8 +81,18 @@ class NodeRows(NodeGroup):
 
     def _moved(self, rows: Potential, places: Ints) -> Potential:
         """The same rows by place, and none where no row speaks."""
+        if self.node.per_sequence:
+            return self._pooled(rows, places)
         codes, targets = np.full(self.count, len(rows.patterns)), np.zeros((self.count, rows.targets.shape[1]))
         codes[places], targets[places] = rows.patterns.label, rows.targets
         patterns: Groups = group_codes(codes)
         matrix, exact = (np.concatenate([array, np.zeros_like(array[:1])]) for array in (rows.matrix, rows.exact))
         return Potential(matrix[codes[patterns.example]], exact[codes[patterns.example]], targets, patterns)
+
+    def _pooled(self, rows: Potential, places: Ints) -> Potential:
+        """The product of all the rows at each place."""
+        if rows.exact.any():
+            raise NotApplicable(f"the per-sequence node {self.node.name!r} is exactly known in part")
+        matrix, ones = rows.matrix[rows.patterns.label], np.ones(len(places))
+        terms = transposed(matrix) @ matrix, np.einsum("rij,ri->rj", matrix, rows.targets)
+        return Site(*(sum_by(places, self.count, ones, term) for term in terms)).potential()

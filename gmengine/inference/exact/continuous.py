@@ -22,6 +22,7 @@ from gmengine.graph.structure import Values
 from gmengine.inference.boundary import BoundaryMessage, GaussianMessage, first_gaussian_message
 from gmengine.inference.exact.gaussian_cliques import GaussianTree
 from gmengine.inference.exact.gaussian_tree import Propagation
+from gmengine.inference.exact.pooling import CannotPool
 from gmengine.inference.stationary import GaussianPast, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import case_floats
@@ -63,6 +64,8 @@ class GaussianEngine:
         spans = [slice(first, first + step) for first in range(0, count, step)]
         self.blocks = [Cases(evidence, span if rows is None else rows[span], part.boundary) for span in spans]
         self.retained = bool(part.interface) or count * row_floats * len(plan.continuous) <= _RETAINED_FLOATS
+        only_effects = all(plan.structure.nodes[ref.name].is_carried for ref in part.interface)
+        self.can_pool = part.is_chain and only_effects and messages_in is None and not self.tree.has_flat
         self._layouts: dict[int, dict[str, GaussianCases]] = {}
 
     def layouts(self, block: int) -> dict[str, GaussianCases]:
@@ -71,15 +74,16 @@ class GaussianEngine:
             self._layouts[block] = layouts
         return layouts
 
-    def run(self, values: Values, keep: bool) -> "GaussianRun":
-        return GaussianRun(self, values, keep)
+    def run(self, values: Values, keep: bool, in_order: bool = True) -> "GaussianRun":
+        return GaussianRun(self, values, keep, not in_order and self.can_pool)
 
 
 class GaussianRun:
-    """`keep` says that posteriors will be asked for, and not just the likelihood."""
+    """`keep` says that posteriors will be asked for, and not just the likelihood. If it `pools` each sequence's rows,
+    it has no figures given only the rows so far."""
 
-    def __init__(self, engine: GaussianEngine, values: Values, keep: bool) -> None:
-        self.engine, self.values, self.keep = engine, values, keep
+    def __init__(self, engine: GaussianEngine, values: Values, keep: bool, pools: bool) -> None:
+        self.engine, self.values, self.keep, self.pools = engine, values, keep, pools
         self.variants = {name: regression.variants(values) for name, regression in engine.tree.regressions.items()}
         self._blocks: dict[int, tuple[dict[str, GaussianFactor], Propagation]] = {}
 
@@ -110,9 +114,12 @@ class GaussianRun:
                 if factor.layout.is_hidden and factor.layout.seen:
                     potentials.append((factor.layout.evidence(), (Ref(name),)))
                 flat.update(factor.layout.flat_cases)
-            propagation = Propagation(engine.tree, cases, potentials, log_scale, self.variants, flat)
-            if engine.part.is_chain:
+            propagation = Propagation(engine.tree, cases, potentials, log_scale, self.variants, flat, self.pools)
+            if engine.part.is_chain and not self.pools:
                 propagation.sweep(self.first_message(), self.keep)
+        except CannotPool:
+            self.pools = False
+            return self._propagate(block)
         except NoDensity as failure:
             raise self.no_density(int(cases.rows_of(np.array(failure.case)))) from None
         except LostPrecision as failure:
@@ -227,11 +234,13 @@ class OutcomeEngine:
     def __init__(self, part: ContinuousPart, evidence: Evidence) -> None:
         self.part, self.rows = part, rows_of(part.families[0], evidence, part.boundary)
 
-    def run(self, values: Values, keep: bool) -> "OutcomeRun":
+    def run(self, values: Values, keep: bool, in_order: bool = True) -> "OutcomeRun":
         return OutcomeRun(self, values)
 
 
 class OutcomeRun:
+    pools = False
+
     def __init__(self, engine: OutcomeEngine, values: Values) -> None:
         self.engine, self.values = engine, values
 

@@ -93,9 +93,12 @@ class Engine(Solver):
 class Densities:
     """The continuous parts under given parameters, by the discrete scope that they leave a potential on."""
 
-    def __init__(self, engine: Engine, values: Values, keep: bool, temperature: float = 1.0) -> None:
+    def __init__(
+        self, engine: Engine, values: Values, keep: bool, temperature: float = 1.0, in_order: bool = True
+    ) -> None:
+        """`in_order`: each row's density must be the one given the rows before it."""
         self.temperature = temperature
-        self.runs = [part.run(values, keep) for part in engine.continuous]
+        self.runs = [part.run(values, keep, in_order) for part in engine.continuous]
         self._by_scope: dict[tuple[Ref, ...], list[int]] = {}
         for number, part in enumerate(engine.continuous):
             self._by_scope.setdefault(part.part.boundary, []).append(number)
@@ -117,7 +120,8 @@ class ExactSolution(Solution):
         self, engine: Engine, values: Values, goal: Goal, temperature: float = 1.0, later: BackwardMessage | None = None
     ) -> None:
         self.engine, self.plan, self.values, self.goal = engine, engine.plan, values, goal
-        densities = Densities(engine, values, goal not in (Goal.LIKELIHOOD, Goal.PREDICTION), temperature)
+        in_order = goal in (Goal.PREDICTION, Goal.FILTER) or not engine.ending or later is not None
+        densities = Densities(engine, values, goal not in (Goal.LIKELIHOOD, Goal.PREDICTION), temperature, in_order)
         self.continuous = densities.runs
         self.sweeps = [
             part.run(values, goal, densities.add, later.log_ratios[number] if later else None)
@@ -149,8 +153,9 @@ class ExactSolution(Solution):
         return total
 
     def row_log_likelihood(self) -> Array:
-        """After a scaled pass, the sum can be known to be right while the terms are not."""
+        """After a scaled or a pooled pass, the sum can be known to be right while the terms are not."""
         sound = all(map(DiscreteEngine.filter_is_sound, self.engine.discrete, self.sweeps))
+        sound = sound and not any(run.pools for run in self.continuous)
         return (self if sound else ExactSolution(self.engine, self.values, Goal.PREDICTION)).row_terms
 
     def require_possible(self) -> "ExactSolution":

@@ -1,16 +1,17 @@
 """The cliques of one Gaussian part, with every variable's entries located in them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive
+from gmengine.arrays import Array, Ints, consecutive, group_codes
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.regression import Regression, Variants
 from gmengine.graph.nodes import Ref
 from gmengine.planning.junction import Clique
 from gmengine.planning.plan import ContinuousPart, Plan
+from gmengine.potentials.gaussian import Potential
 
 
 class GaussianTree:
@@ -49,6 +50,16 @@ class GaussianTree:
             name: GaussianCases(regression, cases, self.plan.scope(name))
             for name, regression in self.regressions.items()
         }
+
+    def carrying(self, cases: Cases) -> Iterator[tuple[Potential, tuple[Ref, ...]]]:
+        """For each per-sequence variable b, the exact equation b = b[t-1] in every row but the first."""
+        for ref in self.part.interface:
+            if (node := self.plan.structure.nodes[ref.name]).is_carried:
+                is_later = cases.spread(cases.evidence.position > 0)
+                patterns = group_codes(is_later.astype(np.int64))
+                exact = np.repeat(is_later[patterns.example, None], node.dim, 1)
+                matrix = exact[:, :, None] * np.hstack([-np.eye(node.dim), np.eye(node.dim)])
+                yield Potential(matrix, exact, np.zeros((len(cases), 0)), patterns, 0.0 * exact), (ref.earlier(), ref)
 
     def rough_scales(self, variants: Mapping[str, Variants]) -> dict[str, Array]:
         """The size of each hidden entry, to an order of magnitude: its noise, plus what its parents pass on."""

@@ -14,6 +14,7 @@ from gmengine.families.regression import Variants
 from gmengine.graph.nodes import Ref
 from gmengine.inference.exact.flat_volume import measure_flat_directions
 from gmengine.inference.exact.gaussian_cliques import GaussianTree
+from gmengine.inference.exact.pooling import pooled
 from gmengine.potentials.chain_choice import sweep
 from gmengine.potentials.gaussian import Belief, Conditional, Potential, eliminate, extend, multiply
 from gmengine.potentials.gaussian_chain import ChainBelief, GaussianSweep, Steps
@@ -33,8 +34,10 @@ class Propagation:
         log_scale: Array,
         variants: Mapping[str, Variants],
         flat: Mapping[str, Mask],
+        pool: bool = False,
     ) -> None:
-        """`flat` marks, for the hidden nodes that have any, the cases with a flat prior."""
+        """`flat` marks, for the hidden nodes that have any, the cases with a flat prior. To `pool` each sequence's
+        rows takes the place of the sweep."""
         self.tree, self.cases = tree, cases
         self.log_scale = log_scale  # log p(the case's evidence | its configuration, the rows before it)
         self.filtered: GaussianSweep | None = None
@@ -44,7 +47,10 @@ class Propagation:
         self._beliefs: dict[int, Belief] = {}
         self._root_scopes: list[Ints] = []  # the root's entries that some potential or clique reads
         self._previous = np.arange(tree.size(tree.part.incoming))  # the entries before a row that the root's belief has
-        remainder = self._collect(potentials, variants)
+        remainder = self._collect([*potentials, *(() if pool else tree.carrying(cases))], variants, pool)
+        if pool:
+            self.set_root(pooled(remainder, self._starts, self.log_scale))
+            return
         self.undetermined = sum(  # how many directions keep a flat prior
             int(given.flat.sum(1)[given.patterns.label].sum()) for given in self._conditionals if tree.has_flat
         )
@@ -56,22 +62,28 @@ class Propagation:
 
     def sweep(self, first: ChainBelief, keep: bool) -> None:
         """`keep` says that beliefs will be asked for."""
-        cases, evidence = self.cases, self.cases.evidence
-        starts = np.append(np.arange(cases.configurations)[:, None] * evidence.rows + evidence.starts[:-1], len(cases))
-        self.filtered = sweep(self.steps, starts, first, self.log_scale, keep)
+        self.filtered = sweep(self.steps, self._starts, first, self.log_scale, keep)
         self.undetermined -= self.filtered.determined
+
+    @property
+    def _starts(self) -> Ints:
+        """Of each sequence under each configuration."""
+        cases, evidence = self.cases, self.cases.evidence
+        return np.append(np.arange(cases.configurations)[:, None] * evidence.rows + evidence.starts[:-1], len(cases))
 
     def set_root(self, belief: Belief) -> None:
         """In place of `sweep`, where something else has found the root's belief."""
         self._beliefs[len(self.tree.cliques) - 1] = belief
 
-    def _collect(self, potentials: Potentials, variants: Mapping[str, Variants]) -> Potential:
+    def _collect(self, potentials: Potentials, variants: Mapping[str, Variants], pool: bool) -> Potential:
         tree = self.tree
         inbox: list[list[tuple[Potential, Ints]]] = [[] for _ in tree.cliques]
         for potential, scope in potentials:
             inbox[tree.home(scope)].append((potential, tree.entries(tree.home(scope), scope)))
         rough = tree.rough_scales(variants) if any(potential.exact.any() for potential, _ in potentials) else {}
         for number, clique in enumerate(tree.cliques):
+            if pool and clique.parent is None:
+                return multiply(inbox[number], tree.size(clique.frontal), len(self.cases))
             product = multiply(inbox[number], tree.size(clique.variables), len(self.cases))
             self._root_scopes = [entries for _, entries in inbox[number]]
             inbox[number].clear()
@@ -101,8 +113,9 @@ class Propagation:
         return self._marginal(home, scope)
 
     def _marginal(self, clique: int, refs: tuple[Ref, ...]) -> Belief:
-        entries, fresh = self.tree.entries(clique, refs), self.steps.conditional.gain.shape[1]
-        if clique == len(self.tree.cliques) - 1 and 0 < len(self._previous) < self.steps.conditional.gain.shape[2]:
+        tree = self.tree
+        entries, fresh = tree.entries(clique, refs), tree.size(tree.cliques[-1].frontal)
+        if clique == len(tree.cliques) - 1 and 0 < len(self._previous) < tree.size(tree.part.incoming):
             entries = np.where(entries < fresh, entries, fresh + np.searchsorted(self._previous, entries - fresh))
         return self._beliefs[clique].marginal(entries)
 
@@ -116,7 +129,7 @@ class Propagation:
         return self._earlier
 
     def _distribute_root(self, entries: Ints, smooth: bool) -> None:
-        root, fresh = len(self.tree.cliques) - 1, self.steps.conditional.gain.shape[1]
+        root, fresh = len(self.tree.cliques) - 1, self.tree.size(self.tree.cliques[-1].frontal)
         known, previous = root in self._beliefs, entries[entries >= fresh] - fresh
         if self.filtered is None:
             if not known:

@@ -157,7 +157,7 @@ class Search:
         """Independent rows with a quick first fit have one optimum, as a rule. Anything else gets more starts."""
         first, hidden = self._first_that_works(), self.solver.plan.hidden - self.given.seen.keys()
         self._advance(first, _SECOND_STAGE, self._stage_gain)
-        alone = not self.structure.temporal and not self.structure.source
+        alone = not self.structure.longest_lag and not self.structure.source
         if not hidden or self.solver.limited or (alone and len(first.history) <= _QUICK and not _near_floor(first)):
             return
         fewest = 1 if self.solver.is_iterative or self._learner.new_start else 2

@@ -84,17 +84,18 @@ class Clues:
         stop = np.minimum(rows + reach + 1, self.given.starts[self.given.sequence_of + 1])
         return values[0] + (sums[stop] - sums[first]) / (stop - first)[:, None]
 
+    def unexplained(self, child: Family) -> Array:
+        """Its `outputs`, less their regression on the parents that are known."""
+        residuals = self.outputs(child.name)
+        reads = (other for other in child.reads if not self.structure.nodes[other.name].is_picker)
+        if not (others := [self.standardised(other) for other in reads if other.name in self.known]):
+            return residuals
+        design, root = np.hstack(others), np.sqrt(self.weights)[:, None]
+        return residuals - design @ np.linalg.lstsq(design * root, residuals * root, rcond=1e-8)[0]
+
     def features(self, name: str) -> Array:
-        blocks = [np.zeros((self.given.rows, 0))]
-        for child, ref in self.children(name):
-            residuals = self.outputs(child.name)
-            reads = (other for other in child.reads if not self.structure.nodes[other.name].is_picker)
-            others = [self.standardised(other) for other in reads if other.name in self.known]
-            if others:
-                design, root = np.hstack(others), np.sqrt(self.weights)[:, None]
-                residuals = residuals - design @ np.linalg.lstsq(design * root, residuals * root, rcond=1e-8)[0]
-            blocks.append(self.ahead(residuals, ref.lag))
-        return np.hstack(blocks)
+        blocks = (self.ahead(self.unexplained(child), ref.lag) for child, ref in self.children(name))
+        return np.hstack([np.zeros((self.given.rows, 0)), *blocks])
 
     def components(self, features: Array, count: int) -> Array:
         """The scores of the leading principal components, each with unit variance; noise where they run out."""

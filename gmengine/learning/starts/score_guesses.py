@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, transposed
 from gmengine.data.evidence import Column
 from gmengine.data.scales import scale_of
+from gmengine.families.cases import Cases
 from gmengine.graph.structure import Family
 from gmengine.graph.symmetry import outgoing
 from gmengine.learning.starts.clues import Clues
@@ -15,6 +16,7 @@ from gmengine.rewrites.nonlinear import independent_entries
 from gmengine.rewrites.source_density import SourceDensity
 
 _LOG_OF_ZERO = -23.0
+_RIDGE, _SHAKE = 0.1, 0.05  # in rows, and in spreads of the data
 _REACHES = (2, 8, 1, 30, 4, 1, 15, 2)  # rows on each side that a guess is averaged over, by attempt
 
 
@@ -22,6 +24,8 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
     structure, node = clues.structure, family.node
     if node.distribution:
         return np.ones((clues.given.rows, node.dim))
+    if node.per_sequence:
+        return _for_each_sequence(clues, family)[clues.given.sequence_of]
     inverted = _through_known_weights(clues, family)
     if inverted is not None:  # copying the data would leave the children no noise, and their other parents nothing
         return (
@@ -38,6 +42,32 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
         variances = as_variances(noise.start, noise.form, node.dim).reshape(-1, node.dim).mean(0)
         scores *= np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
     return scores if bias.start is None else scores + bias.start.reshape(-1, node.dim).mean(0)
+
+
+def _for_each_sequence(clues: Clues, family: Family) -> Array:
+    """Each sequence's own regression on the weights that the user gave, or else its mean scores."""
+    structure, given, dim = clues.structure, clues.given, family.node.dim
+    gram, pull = np.zeros((given.rows, dim, dim)), np.zeros((given.rows, dim))
+    for child, ref in clues.children(family.name):
+        slot = structure.slots[child.weights[0][ref]] if ref in child.weights[0] else None
+        if slot is None or slot.start is None or not slot.start.any():
+            continue
+        known = [axis for axis in slot.axes if axis.name in clues.known]
+        weights = slot.start.mean(tuple(n for n, axis in enumerate(slot.axes) if axis not in known))
+        weights = weights.reshape(-1, *slot.tail)[Cases(clues.filled, slice(None)).configuration(known)]
+        if child.node.kind == "gaussian":
+            weights = weights / clues.scales[child.name].spread[:, None]
+        gram += transposed(weights) @ weights
+        pull += np.einsum("rij,ri->rj", weights, clues.unexplained(child)[:, : child.node.dim])
+    if not gram.any():
+        return np.add.reduceat(_fresh_scores(clues, family), given.starts[:-1]) / given.lengths[:, None]
+    typical = np.diagonal(gram.mean(0))
+    unit = np.where(typical > 0, typical, typical.max()) ** -0.5
+    gram, pull = np.add.reduceat(gram, given.starts[:-1]), np.add.reduceat(pull, given.starts[:-1])
+    scores = np.linalg.solve(gram * np.outer(unit, unit) + _RIDGE * np.eye(dim), (pull * unit)[:, :, None])[:, :, 0]
+    return np.asarray(
+        unit * (scores + _SHAKE * min(clues.hints.attempt + 1, 5) * clues.random.normal(size=scores.shape))
+    )
 
 
 def _fresh_scores(clues: Clues, family: Family) -> Array:
