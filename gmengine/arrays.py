@@ -136,6 +136,11 @@ def divided(top: Array | float, bottom: Array, least: float = 0.0, otherwise: Ar
     return np.where(is_above, top / np.where(is_above, bottom, 1.0), otherwise)
 
 
+def wrapped(angles: Array) -> Array:
+    """Into (-π, π], by whole turns."""
+    return np.asarray(angles - 2 * np.pi * np.ceil(angles / (2 * np.pi) - 0.5))
+
+
 def as_diagonals(entries: Array) -> Array:
     """Diagonal matrices, whose entries may be infinite."""
     return np.where(np.eye(entries.shape[-1], dtype=bool), entries[..., None], 0.0)

@@ -13,9 +13,10 @@ MAX_UNROLLED = 2_000_000  # nodes and edges together
 def to_networkx(graph: Graph, rows: int | None = None) -> nx.MultiDiGraph:
     """The nodes by name, with an arrow for each edge and each switch; changing it leaves `graph` as it is.
 
-    A node has `kind`, `dim`, `observed`, `per_sequence`, `labels` and `columns`. An arrow has `kind` ("edge" or
-    "switch"), `lag` and `parameter`, the key of its weight in `graph.params` or None. With `rows`, the graph is
-    unrolled: nodes are `(name, row)`, a per-sequence one is `(name, None)`, and there are no cycles.
+    A node has `kind`, `dim`, `observed`, `per_sequence`, `labels` and `columns`. An arrow has `kind` ("edge",
+    "function" or "switch"), `lag` and `parameter`, the key of its weight in `graph.params` or None.
+    With `rows`, the graph is unrolled: nodes are `(name, row)`, a per-sequence one is `(name, None)`, and there are
+    no cycles.
     """
     families = structure_of(graph).without_ages.families
     if rows is not None and not (is_whole(rows) and rows >= 1):
@@ -45,7 +46,8 @@ def to_networkx(graph: Graph, rows: int | None = None) -> nx.MultiDiGraph:
 
 def _arrows(family: Family, is_first: bool) -> list[tuple[str, Ref]]:
     """A node's first rows follow its `initial`, which keeps only the same-row selectors."""
-    arrows = [("edge", ref) for ref in family.parents] + [("switch", ref) for ref in family.switches]
+    arrows = [("function", ref) for edge in family.functions for ref in edge.parents]
+    arrows += [("edge", ref) for ref in family.parents] + [("switch", ref) for ref in family.switches]
     if not is_first:
         return arrows
     if family.initial == "stationary":

@@ -32,6 +32,8 @@ def autoencoder(graph: Graph) -> Autoencoder:
     hidden = [name for name in structure.nodes if name in above and name not in observed]
     if not hidden:
         raise GraphError(f"An autoencoder needs a hidden node, and none leads to {listing(observed)}. Add an edge.")
+    if curved := [name for name, family in structure.families.items() if family.functions or family.node.angles]:
+        raise GraphError(f"{listing(curved)} is not linear in its parents. {INSTEAD}")
     structure.values()
     discrete = tuple(name for name in hidden if graph[name].discrete)
     return _softmax(graph, observed, discrete, hidden) if discrete else _linear(graph, observed, hidden)

@@ -28,6 +28,7 @@ def canonical(structure: Structure, values: Values, evidence: Evidence) -> Value
     }
     hidden = [node for name, node in structure.nodes.items() if name not in evidence.seen and not node.observed]
     hidden = [n for n in hidden if not (n.internal or (n.kind != "input" and structure.families[n.name].table_key))]
+    hidden = [node for node in hidden if node.name not in structure.anchored]
     for node in sorted(hidden, key=lambda node: (node.discrete, -structure.rank[node.name])):
         if node.discrete and node.labels is None:
             options = [relabelled(structure, values, node.name, _state_order(structure, values, node.name))]

@@ -128,7 +128,7 @@ def rank_of_gradients(
 
     def usual(drawn: Evidence, values: Values) -> tuple[LogLikelihood, Point]:
         visibility = replace(Visibility.of(drawn), rows=_ROWS, sequences=1)
-        problem = problems.setdefault(visibility, InferenceProblem(structure, visibility, Request("exact")))
+        problem = problems.setdefault(visibility, InferenceProblem(structure, visibility, Request("quadrature")))
         likelihood = LogLikelihood(solver_for(problem, problem.choice(), drawn), maximiser)
         return likelihood, likelihood.e_step(values)
 
@@ -144,7 +144,9 @@ def rank_of_gradients(
         )
     slopes = np.delete(gradients, coordinates.places(held), axis=1)
     sizes = np.linalg.svd(slopes / (np.linalg.norm(slopes, axis=0) + 1e-3), compute_uv=False)
-    noise = 1e-5 if likelihood.pinned(point) else _NO_EFFECT  # that gradient is less precise
+    noise = (
+        1e-5 if likelihood.pinned(point) or likelihood.solver.is_iterative else _NO_EFFECT
+    )  # that gradient is less precise
     return min(count, int((sizes > noise * max(sizes[0], 1.0)).sum()))
 
 
@@ -227,7 +229,7 @@ def _known_redundancies(structure: Structure, evidence: Evidence) -> int:
             elif slot.wholly_learnt and structure.nodes[parent.name].discrete and offset.wholly_learnt:
                 count += dim * structure.configurations(set(slot.axes) & set(offset.axes))
         readers = list(outgoing(structure, name))
-        if family.node.kind == "gaussian" and name not in evidence.seen and readers:
+        if family.node.kind == "gaussian" and name not in {*evidence.seen, *structure.anchored} and readers:
             noise = slots[family.key("noise")]
             if all(slot.wholly_learnt for slot in readers + weights) and (
                 noise.form == "spherical" or (noise.form == "full" and noise.wholly_learnt)

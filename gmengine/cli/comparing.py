@@ -19,7 +19,7 @@ from gmengine.cli.problem import Problem, pose, read_data
 from gmengine.errors import Error
 from gmengine.graph.graph import with_columns
 from gmengine.selection.comparison import CRITERIA
-from gmengine.templates import TEMPLATES
+from gmengine.templates import BY_SIZES
 
 _SIZES = ("latent", "states", "chains")
 _LARGEST_RANGE = 100
@@ -105,7 +105,7 @@ def _compare(
 
 
 def _keywords(model: str) -> set[str]:
-    return set(inspect.signature(TEMPLATES[model]).parameters) if model in TEMPLATES else set()
+    return set(inspect.signature(BY_SIZES[model]).parameters) if model in BY_SIZES else set()
 
 
 def _asked(models: list[str], ranges: RangeOptions) -> dict[str, list[Any]]:
@@ -133,7 +133,7 @@ def _sizes(key: str, text: str) -> list[int]:
 
 def _sized(model: str, graph: gm.Graph, options: TemplateOptions) -> gm.Graph:
     """The template at another size, with the same columns."""
-    if model not in TEMPLATES:
+    if model not in BY_SIZES:
         return graph
     inputs = sum(node.dim for node in graph.nodes.values() if node.kind == "input")
     columns = {name: node.columns for name, node in graph.nodes.items() if node.columns}

@@ -26,7 +26,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".xlsx", ".parquet", ".jsonl"
 def graph_from_file(model: str, options: TemplateOptions, *, learn: bool = False) -> Graph | None:
     """The graph in a file, or None where `model` names a template. `learn` frees the tables of a network file."""
     path = as_path(model)
-    if model in templates.TEMPLATES or not (path.suffix or path.exists() or path.name != model):
+    if model in templates.BY_SIZES or not (path.suffix or path.exists() or path.name != model):
         _refuse_options(model, options, set(inspect.signature(templates.by_name(model)).parameters))
         return None
     _refuse_options(model, options, set())

@@ -11,13 +11,13 @@ from typer import Argument, Option
 
 from gmengine.io.files import as_path
 from gmengine.planning.request import METHODS, Request
-from gmengine.templates import TEMPLATES
+from gmengine.templates import BY_SIZES
 
 Model = Annotated[
     str,
     Argument(
         metavar="MODEL",
-        help=f"A template ({', '.join(TEMPLATES)}), a Python file that defines `graph`, a saved model.json, "
+        help=f"A template ({', '.join(BY_SIZES)}), a Python file that defines `graph`, a saved model.json, "
         "or a Bayesian network (.bif, .xml, .net, .xdsl or .uai, each maybe .gz).",
     ),
 ]

@@ -81,6 +81,7 @@ class Evidence:
     ids: tuple[Any, ...] | None = None  # each sequence's value in the sequence column
     index: Any = None  # the index of the user's frame
     columns: Mapping[str, tuple[Hashable, ...]] = field(default_factory=dict)  # the frame's columns that nodes took
+    sequence_column: Hashable | None = None
     _cache: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property
@@ -159,6 +160,8 @@ class Evidence:
 
         For a per-sequence Gaussian those are all but the first.
         """
+        if family.computes:
+            return self.first_rows(self.structure.families[family.computes.child])
         if family.initial in ("none", "stationary") and not family.node.is_carried:
             return None
         if family.name not in self._cache:

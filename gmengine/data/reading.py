@@ -40,7 +40,16 @@ def read_evidence(
     for note in notes_on_dates(structure, data, sequence):
         warn(note, DataWarning)
     index, columns = _joined_index(tables), tables[0].columns
-    return Evidence(structure, starts, seen, source_rows=source_rows, ids=ids, index=index, columns=columns)
+    return Evidence(
+        structure,
+        starts,
+        seen,
+        source_rows=source_rows,
+        ids=ids,
+        index=index,
+        columns=columns,
+        sequence_column=sequence,
+    )
 
 
 def expected_nodes(structure: Structure) -> list[Node]:

@@ -27,6 +27,8 @@ class GaussianFactor:
 
     def __init__(self, layout: GaussianCases, variants: Variants) -> None:
         self.layout, self.variants = layout, variants
+        if layout.regression.family.node.angles:
+            self.layout = layout.unwrapped(self._known_part(), variants.near)
         self.effect = -variants.coefficients[:, :, layout.hidden_columns]
         if layout.is_hidden:
             count, dim, _ = self.effect.shape
@@ -45,14 +47,32 @@ class GaussianFactor:
 
     def _minus_offset(self) -> Array:
         """A new array: what the known parents predict, less the data."""
-        layout = self.layout
-        predicted = self._by_variant(self.variants.coefficients[:, :, layout.known_columns], layout.known)
-        if not layout.is_hidden:
-            predicted -= layout.data
+        predicted = self._known_part()
+        if not self.layout.is_hidden:
+            predicted -= self.layout.data
         return predicted
+
+    def _known_part(self) -> Array:
+        return self._by_variant(self.variants.coefficients[:, :, self.layout.known_columns], self.layout.known)
+
+    def _with_site(self, line: Potential, site: Array) -> Potential:
+        """The further equations are on the hidden parents alone."""
+        layout = self.layout
+        matrix = np.pad(site[layout.pattern_variant, :, :-1], [(0, 0), (0, 0), (0, self.effect.shape[1])])
+        targets = line.targets if line.constants is None else line.constants[layout.patterns.label]
+        return Potential(
+            np.hstack([line.matrix, matrix]),
+            np.hstack([line.exact, np.zeros(matrix.shape[:2], bool)]),
+            np.hstack([targets, site[layout.variant, :, -1]]),
+            layout.patterns,
+        )
 
     def potential(self, log_scale: Array, keep_zeros: bool) -> Potential:
         """The rows `whitener @ e = 0`. Their normaliser is added to `log_scale`."""
+        rows = self._rows(log_scale, keep_zeros)
+        return rows if self.variants.site is None else self._with_site(rows, self.variants.site)
+
+    def _rows(self, log_scale: Array, keep_zeros: bool) -> Potential:
         layout, patterns, variant = self.layout, self.layout.patterns, self.layout.pattern_variant
         if layout.regression.diagonal and not layout.is_hidden:
             return self._independent_rows(log_scale, keep_zeros)
@@ -122,7 +142,7 @@ class GaussianFactor:
             if detail != "mean":
                 cov, flat_cov = self._gap_covariances(belief, detail)
         if layout.seen:
-            mean = np.where(layout.cases.spread(layout.column.mask()), mean, layout.data)
+            mean = np.where(layout.cases.spread(layout.column.mask()), mean, layout.cases.spread(layout.column.values))
         if detail == "mean":
             return CasePosterior(mean, None, belief.classes.label)
         if flat_cov is not None:

@@ -1,10 +1,11 @@
 """A Gaussian family in a batch of cases, before it has parameters."""
 
+from copy import copy
 from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Groups, Ints, Mask, plain
+from gmengine.arrays import Array, Groups, Ints, Mask, plain, wrapped
 from gmengine.families.cases import Cases
 from gmengine.families.regression import Regression
 from gmengine.graph.nodes import Ref
@@ -50,6 +51,15 @@ class GaussianCases:
     @cached_property
     def data(self) -> Array:
         return plain(self.cases.spread(self.column.values))
+
+    def unwrapped(self, known_part: Array, hidden_part: Array | None) -> "GaussianCases":
+        """With each angle moved by whole turns to the nearest of what its parents predict."""
+        layout, angles = copy(self), list(self.regression.family.node.angles)
+        near = (known_part + (0.0 if hidden_part is None else self.cases.spread(hidden_part)))[:, angles]
+        layout.data = self.data.copy()
+        moved = near + wrapped(self.data[:, angles] - near)
+        layout.data[:, angles] = np.where(self.cases.spread(self.column.mask())[:, angles], 0.0, moved)
+        return layout
 
     @cached_property
     def present_by_case(self) -> Mask | None:

@@ -28,7 +28,7 @@ def factor_moments(factor: GaussianFactor, belief: Belief, weights: Array) -> Re
 def moments_from(factor: GaussianFactor, mean: Array, covs: Array, weights: Array) -> RegressionStatistics | None:
     """The same from the scope's mean in each case, and its weighted covariances summed within each pattern."""
     layout, regression = factor.layout, factor.layout.regression
-    if regression.family.node.applies_g:
+    if regression.family.node.is_function:
         return None
     gaps_stand_alone = regression.diagonal or layout.is_hidden or layout.complete
     if gaps_stand_alone and len(weights) >= _MANY_ROWS * len(layout.by_variant):

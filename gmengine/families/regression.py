@@ -16,6 +16,9 @@ from gmengine.parameters.forms import as_matrices, as_variances
 class Variants:
     coefficients: Array  # (variants, dim, regressors)
     noise: Array  # (variants, dim, dim), or (variants, dim) where every one is diagonal
+    # From a linearisation, in each row: further equations on its hidden parents; and what those add to its angles.
+    site: Array | None = None
+    near: Array | None = None
 
     @property
     def variances(self) -> Array:
@@ -30,13 +33,15 @@ class Regression(Predictor):
         return self.family.node.dim == 1 or "full" not in forms
 
     def variant_of(self, cases: Cases) -> Ints:
-        """The output of a function g has a variant for each row: the line that stands in for g there."""
-        return cases.spread(np.arange(cases.evidence.rows)) if self.family.node.applies_g else super().variant_of(cases)
+        """A function's result has a variant for each row: the line that stands in for it there."""
+        return (
+            cases.spread(np.arange(cases.evidence.rows)) if self.family.node.is_function else super().variant_of(cases)
+        )
 
     def grouped_variants(self, cases: Cases) -> tuple[Ints, Groups]:
         """`variant_of`, and the cases that share one. Neither may be written to."""
         family, first_rows = self.family, cases.evidence.first_rows(self.family)
-        if not (family.selectors or family.node.applies_g) and self.count <= 2:  # at most the first rows differ
+        if not (family.selectors or family.node.is_function) and self.count <= 2:  # at most the first rows differ
             if first_rows is None:
                 return Groups.one(len(cases)).label, Groups.one(len(cases))
             is_first = cases.spread(first_rows)
@@ -45,16 +50,15 @@ class Regression(Predictor):
         return (variant := self.variant_of(cases)), group_codes(variant)
 
     def variants(self, values: Values) -> Variants:
-        dim = self.family.node.dim
-        if self.family.node.applies_g:
-            offset, slope, leftover = values[self.family.key("line")]
-            return Variants(np.concatenate([offset[:, :, None], slope[:, :, None] * np.eye(dim)], axis=2), leftover)
+        dim, key = self.family.node.dim, self.family.key
+        if self.family.node.is_function:
+            return Variants(values[key("line")], values[key("leftover")], values.get(key("site")))
         noise = np.zeros((self.count, dim) if self.diagonal else (self.count, dim, dim))
         for equation in self.equations:
             held = self.structure.stacked(values, equation.noise, equation.switches)
             form = self.structure.slots[equation.noise].form
             noise[equation.variants] = (as_variances if self.diagonal else as_matrices)(held, form, dim)
-        return Variants(self.coefficients(values), noise)
+        return Variants(self.coefficients(values), noise, near=values.get(key("near")))
 
 
 @dataclass(frozen=True)

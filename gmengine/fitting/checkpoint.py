@@ -32,6 +32,7 @@ class CheckpointFile:
             return None
         ours = structure_of(self.graph)
         functions = {link.name: link.source for node in ours.nodes.values() for link in node.links if link.source}
+        functions |= {edge.name: edge.function for edge in ours.functions}
         for distribution in filter(None, (node.distribution for node in ours.nodes.values())):
             record_of(distribution, functions)
         theirs = structure_of(load(self.path, functions=functions))

@@ -13,11 +13,14 @@ from gmengine.fitting.result import INTERRUPTED, Fit
 from gmengine.fitting.task import Task
 from gmengine.graph.graph import structure_of, with_columns, with_links, with_values
 from gmengine.graph.structure import Values
+from gmengine.inference.second_opinion import second_opinion
 from gmengine.inference.solution import Goal
+from gmengine.inference.solvers import solver_for
 from gmengine.learning.run import Run
 from gmengine.learning.search.formula_checks import against_invalid_values
 from gmengine.learning.search.race import Limits, Search
 from gmengine.planning.methods import MethodChoice
+from gmengine.planning.request import Request
 
 
 def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool) -> Fit:
@@ -29,6 +32,7 @@ def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool
     trouble = trouble or (against_invalid_values(run) if converged and limits.iterations else None)
     ending = [INTERRUPTED] if interrupted else _ending(run, trouble, converged, limits)
     notes = [*search.notes(), *([run.shortfall] if run.shortfall else []), *ending]
+    notes += _on_approximation(task, method, run) if not interrupted else []
     if run.nonlinearities:
         graph, declared = (with_links(graph, run.nonlinearities) for graph in (task.graph, task.declared))
         task = replace(task, graph=graph, declared=declared, rows=task.rows.under(structure_of(graph)))
@@ -55,9 +59,18 @@ def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool
         reason=method.provenance.reason,
         e_steps=search.e_steps,
         _rows=rows.kept(),
-        _request=task.options.request,
+        _request=_settled(task.options.request, method),
         _start=task.undone(search.first_start) if run.solver.has_gradient else None,
         given=task.conditioning.names if task.conditioning else (),
+    )
+
+
+def _settled(request: Request, method: MethodChoice) -> Request:
+    """For standard errors: the method that "auto" came to, with any bound taken to its very top."""
+    if method.by_exact_engine:
+        return request
+    return replace(
+        request, method=method.method, given_tuning=replace(request.tuning, tol=min(request.tuning.tol, 1e-13))
     )
 
 
@@ -71,12 +84,26 @@ def _scored(task: Task, method: MethodChoice, run: Run, limits: Limits) -> tuple
         if limits.accelerate and limits.iterations:
             values = standardised(structure, values, run.point.statistics, solver.limited)
         return values, None, solver.run(values, Goal.LIKELIHOOD).cost
-    if solver.has_hard_states or run.nonlinearities:  # what the run raised was not quite the likelihood
+    if method.method == "particles" and not solver.has_hard_states:
+        total = solver.run(run.point.values, Goal.LIKELIHOOD).objective
+    elif solver.has_hard_states or run.nonlinearities:  # what the run raised was not quite the likelihood
         solver = task.rows.solver(task.problem, task.problem.choice() if run.nonlinearities else method)
         total = solver.run(run.point.values, Goal.LIKELIHOOD).objective
     else:
         total = run.point.objective - structure.log_prior(values)
     return values, None if method.method == "gibbs" else total, None
+
+
+def _on_approximation(task: Task, method: MethodChoice, run: Run) -> list[str]:
+    if method.provenance.exact or run.solver.limited:
+        return []
+    evidence = task.rows.fewer or task.rows.evidence
+    if not method.works_at_points:
+        note = second_opinion(task.problem, method, replace(evidence, weights=None), run.point.values)
+        return [note] if note else []
+    solver = solver_for(task.problem, method, evidence) if task.rows.blocks else run.solver
+    doubt = solver.run(run.point.values, Goal.LIKELIHOOD).diagnostics.doubt
+    return [f"The fit by {method.method} may be far off: {doubt}."] if doubt else []
 
 
 def _without_maximum(run: Run) -> str | None:

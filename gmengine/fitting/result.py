@@ -78,6 +78,8 @@ class Fit:
         if self._start is None or structure_of(self.graph).nonlinear:
             return identified(self._rows.evidence)
         start, evidence = self._biases.expanded(self._start), self._freed_rows.evidence
+        if self.method == "structured":  # a bound changes along directions that the likelihood does not
+            return identified(self._rows.evidence)
         if self._conditioning:
             return self._conditioning.identified(self._maximiser(start), start)
         return identified(self._rows.evidence, (evidence, self._maximiser(start), start))
@@ -131,6 +133,7 @@ class Fit:
             "Iterations": len(self.history) - 1, "Converged": self.converged, "Given": ", ".join(self.given) or None,
         }  # fmt: skip
         structure, notes = structure_of(self.graph), [*self.warnings, *([self.reason] if not self.exact else [])]
+        notes += [f"The standard errors are approximate, by {self.method}."] if self._start and not self.exact else []
         try:
             errors = self._uncertainty
         except Error as error:

@@ -15,15 +15,17 @@ from gmengine.learning.stepwise import IncrementalRun, dealt_out
 from gmengine.learning.unmixing.runs import Mixing
 from gmengine.planning.methods import MethodChoice, NotApplicable
 
-_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-5
+_TOLERANCE, _GRADIENT_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-8, 1e-5
 
 
 def search_for(task: Task, method: MethodChoice) -> Search:
     rows, options = task.rows, task.options
-    if (rows.fewer or rows.evidence).weights is not None and not method.by_exact_engine:
+    if (rows.fewer or rows.evidence).weights is not None and not (method.by_exact_engine or method.integration):
         raise NotApplicable("it cannot weigh rows")
     solver = rows.solver(task.problem, method, options.hard)
-    usual = _ITERATIVE_TOLERANCE if is_iterative(method) and not solver.limited else _TOLERANCE
+    usual = _TOLERANCE
+    if is_iterative(method) and not solver.limited:
+        usual = _GRADIENT_TOLERANCE if solver.has_gradient else _ITERATIVE_TOLERANCE
     iterations, tol = (
         options.max_iter if method.plan.structure.parameters else 0,
         usual if options.tol is None else options.tol,

@@ -1,6 +1,6 @@
 """The DSL."""
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +13,18 @@ from gmengine.distributions.named import as_distribution
 from gmengine.errors import GraphError, TooLargeError, suggestion
 from gmengine.graph.declared import Declared, declare, declare_covariance, require_entries
 from gmengine.graph.durations import Durations
+from gmengine.graph.functions import FunctionEdge, declare_keywords
 from gmengine.graph.links import Nonlinearity, checked_links
-from gmengine.graph.nodes import MAX_NODES, Kind, Node, Ref, checked_columns, checked_labels, checked_size
+from gmengine.graph.nodes import (
+    MAX_NODES,
+    Kind,
+    Node,
+    Ref,
+    checked_angles,
+    checked_columns,
+    checked_labels,
+    checked_size,
+)
 from gmengine.graph.params import Params
 from gmengine.graph.resolve import Declaration, Switch, resolve
 from gmengine.graph.revalue import require_as_derived, revalued_declarations
@@ -42,11 +52,13 @@ class Graph:
         initial: Any = None,
         observed: bool = False,
         per_sequence: bool = False,
+        angles: Iterable[int] | None = None,
         columns: Columns = None,
     ) -> Node:
         """A node `bias + Σ weight @ parent + N(0, noise)`. With `per_sequence` it is drawn once for each sequence: a
-        random effect."""
+        random effect. `angles` lists the entries of an observed node that wrap around, in radians."""
         node = self._new_node(name, "gaussian", dim, columns, observed=bool(observed), per_sequence=bool(per_sequence))
+        node = replace(node, angles=checked_angles(node, angles))
         return self._add(node, _normal_params(node, bias, noise, initial), initial, ("stationary", "diffuse"))
 
     def discrete(
@@ -119,20 +131,31 @@ class Graph:
         node = replace(node, links=checked_links(name, node.dim, g, density))
         return self._add(node, _normal_params(node, bias, noise, initial), initial, ())
 
-    def edge(self, parent: Node | Ref | str, child: Node | str, weight: Any = None, *, to: str | None = None) -> None:
+    def edge(
+        self,
+        parent: Node | Ref | str | Sequence[Node | Ref | str],
+        child: Node | str,
+        weight: Any = None,
+        *,
+        to: str | None = None,
+        function: Callable[..., Any] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+    ) -> None:
         """Add `weight @ parent` to the child's mean or log odds, or to the link of its parameter `to` (by default the
-        first). Between discrete nodes, add an axis to the child's table."""
+        first). Between discrete nodes, add an axis to the child's table.
+
+        With a `function`, add `function(parent, **parameters)` instead. It maps `(points, parent.dim)` to
+        `(points, child.dim)`, and a list of parents gives it one argument each.
+        """
+        if function is not None or parameters is not None:
+            if weight is not None:
+                raise GraphError("An edge has a weight or a function, not both. Pass the weight in `parameters`.")
+            return self._function_edge(parent, child, to, function, {} if parameters is None else parameters)
+        if not isinstance(parent, Node | Ref | str) and isinstance(parent, Sequence):
+            raise GraphError("Only an edge with a `function` takes a list of parents. Give each parent its own edge.")
         source, declaration = self._link(parent, child)
-        node, source_node, targets = declaration.node, self[source.name], list(declaration.node.intercepts)
-        if to is not None and not node.distribution:
-            raise GraphError(f"`to` names a parameter of a distribution. For {node.name!r}, leave it out.")
-        if to is not None and to not in targets:
-            raise GraphError(f"Node {node.name!r} has no parameter {to!r}. {suggestion(to, targets)}")
-        if node.distribution and to in node.distribution.known:
-            raise GraphError(
-                f"The {to} of {node.name!r} cannot have parents. Give it as an input: {to}=graph.input(...)."
-            )
-        key = node.edge_keys(source)[0 if to is None else targets.index(to)]
+        node, source_node = declaration.node, self[source.name]
+        key = node.edge_keys(source)[node.link_number(to)]
         if source in declaration.parents and (key in declaration.params or not node.distribution):
             raise GraphError(f"The edge {key!r} is declared twice. Remove one.")
         if key in declaration.params:
@@ -256,6 +279,25 @@ class Graph:
             raise GraphError(f"The node {given.name!r} belongs to another graph. Use graph[{given.name!r}].")
         return node.lag(given.lag if isinstance(given, Ref) else 0)
 
+    def _function_edge(self, parent: Any, child: Node | str, to: str | None, function: Any, parameters: Any) -> None:
+        parents = parent if isinstance(parent, list | tuple) and not isinstance(parent, Ref) and parent else [parent]
+        sources = tuple(self._link(each, child)[0] for each in parents)
+        declaration = self._declarations[self._ref(child).name]
+        node, link = declaration.node, declaration.node.link_number(to)
+        key = ",".join([*map(str, sources[:-1]), node.edge_keys(sources[-1])[link]])
+        if not callable(function):
+            raise GraphError(f"The `function` of the edge {key!r} must be callable, not {function!r:.80}.")
+        if node.per_sequence or any(self[source.name].discrete for source in sources):
+            raise GraphError(
+                f"The function on the edge {key!r} needs continuous parents or inputs, and a child that is drawn in "
+                "every row. A discrete node acts by a plain edge or a switch."
+            )
+        params = {f"{key}.{word}": declared for word, declared in declare_keywords(key, parameters).items()}
+        if any(edge.key == key for edge in declaration.functions) or params.keys() & declaration.params.keys():
+            raise GraphError(f"The edge {key!r} is declared twice. Add the two functions up in one.")
+        edge = FunctionEdge(key, function, sources, node.name, node.dim, link, tuple(parameters))
+        self._store(replace(declaration, params=declaration.params | params, functions=(*declaration.functions, edge)))
+
     def _link(self, parent: Node | Ref | str, child: Node | str) -> tuple[Ref, Declaration]:
         """The checks that edges and switches share."""
         source, target = self._ref(parent), self._ref(child)
@@ -289,7 +331,7 @@ class Graph:
         pending = [end]
         while pending and start not in toward_end:
             declaration = self._declarations[pending.pop()]
-            for ref in (*declaration.parents, *(switch.selector for switch in declaration.switches)):
+            for ref in declaration.reads:
                 if ref.lag == 0 and ref.name not in toward_end:
                     toward_end[ref.name] = declaration.node.name
                     pending.append(ref.name)

@@ -7,7 +7,7 @@ from numbers import Integral
 from typing import Any, Literal, NamedTuple
 
 from gmengine.distributions import Distribution
-from gmengine.errors import GraphError, TooLargeError
+from gmengine.errors import GraphError, TooLargeError, suggestion
 from gmengine.formulas.expression import Expression, Input, Operand
 from gmengine.graph.links import Nonlinearity
 from gmengine.graph.plain import plain
@@ -47,11 +47,12 @@ class Node(Operand):
     per_sequence: bool = False
     labels: tuple[Hashable, ...] | None = None
     columns: tuple[Hashable, ...] | None = None
+    angles: tuple[int, ...] = ()  # the entries of an observed Gaussian that wrap around
     links: tuple[Nonlinearity, ...] = ()  # of a nonlinear node: g for each entry
     distribution: Distribution | None = field(default=None, compare=False)  # from `observed` or `poisson`
-    # These are set only by a rewriting: of a nonlinear node, or of parameters that vary by row.
+    # These are set only by a rewriting: of a nonlinear node, a function edge, or parameters that vary by row.
     internal: bool = False
-    applies_g: bool = False
+    is_function: bool = False  # of its parents, with no noise
     keys_of: str | None = None
 
     def __repr__(self) -> str:
@@ -81,6 +82,20 @@ class Node(Operand):
             first = {p: "initial" if self.has_short_keys else f"initial.{p}" for p in self.distribution.parameters}
             return first | {name: name for name in self.distribution.known}
         return {} if self.kind == "input" else {"table": "initial"} if self.discrete else {"bias": "initial_mean"}
+
+    def link_number(self, to: str | None) -> int:
+        """The place among those of the parameter that an edge adds `to`."""
+        if to is None:
+            return 0
+        if not self.distribution:
+            raise GraphError(f"`to` names a parameter of a distribution. For {self.name!r}, leave it out.")
+        if to not in list(self.intercepts):
+            raise GraphError(f"Node {self.name!r} has no parameter {to!r}. {suggestion(to, self.intercepts)}")
+        if to in self.distribution.known:
+            raise GraphError(
+                f"The {to} of {self.name!r} cannot have parents. Give it as an input: {to}=graph.input(...)."
+            )
+        return list(self.intercepts).index(to)
 
     def edge_keys(self, parent: Ref) -> list[str]:
         """The key of a weight from the parent to each of those."""
@@ -143,6 +158,18 @@ def checked_size(name: str, what: str, size: Any) -> int:
     if size > MAX_SIZE[what]:
         raise TooLargeError(f"Node {name!r}: {what} is past the limit of {MAX_SIZE[what]:,}. Use a smaller node.")
     return int(size)
+
+
+def checked_angles(node: Node, angles: Any) -> tuple[int, ...]:
+    entries = [] if angles is None else list(angles) if isinstance(angles, Iterable) else [angles]
+    if not all(is_whole(entry) and 0 <= entry < node.dim for entry in entries):
+        raise GraphError(f"Node {node.name!r}: `angles` lists entries, from 0 to {node.dim - 1}, not {angles!r:.80}.")
+    if entries and (node.per_sequence or not node.observed):
+        raise GraphError(
+            f"Node {node.name!r}: only a node that is observed in each row takes `angles`. Let a hidden angle run on "
+            "unwrapped, and give `angles` to its reading."
+        )
+    return tuple(sorted(set(map(int, entries))))
 
 
 def checked_labels(name: str, states: Any) -> tuple[Hashable, ...] | None:

@@ -9,6 +9,7 @@ import networkx as nx
 from gmengine.errors import GraphError, listing, suggestion
 from gmengine.graph.declared import Declared
 from gmengine.graph.durations import Durations
+from gmengine.graph.functions import FunctionEdge
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.slots import Slots
 from gmengine.graph.structure import Family, InitialCondition, Slot, Structure
@@ -30,6 +31,15 @@ class Declaration:
     parents: tuple[Ref, ...] = ()
     switches: tuple[Switch, ...] = ()
     durations: Durations | None = None
+    functions: tuple[FunctionEdge, ...] = ()
+    # Once function edges are rewritten: what its own read, and the one whose result it is.
+    indirect: tuple[Ref, ...] = ()
+    computes: FunctionEdge | None = None
+
+    @property
+    def reads(self) -> tuple[Ref, ...]:
+        arguments = (ref for edge in self.functions for ref in edge.parents)
+        return *self.parents, *(switch.selector for switch in self.switches), *arguments
 
 
 def resolve(declarations: dict[str, Declaration]) -> Structure:
@@ -47,6 +57,8 @@ def resolve(declarations: dict[str, Declaration]) -> Structure:
         axes, durations = _axes(declaration, families[name], nodes), declaration.durations
         if durations:
             gathered.add_durations(durations, declaration.params, axes[f"{name}.table"], semi_markov[name])
+        for key in families[name].function_keys:
+            gathered.add_keyword(key, name, declaration.params[key])
         for key in (key for key in axes if not (durations and key in (f"{name}.table", *durations.keys))):
             gathered.add(key, name, axes[key], declaration.params[key])
             if declaration.params[key].by_row:
@@ -64,8 +76,7 @@ def _parents_first(declarations: dict[str, Declaration]) -> list[str]:
     same_row = nx.DiGraph()
     same_row.add_nodes_from(declarations)
     for name, declaration in declarations.items():
-        reads = declaration.parents + tuple(switch.selector for switch in declaration.switches)
-        same_row.add_edges_from((ref.name, name) for ref in reads if ref.lag == 0)
+        same_row.add_edges_from((ref.name, name) for ref in declaration.reads if ref.lag == 0)
     place = {name: place for place, name in enumerate(declarations)}
     return list(nx.lexicographical_topological_sort(same_row, key=place.__getitem__))
 
@@ -73,26 +84,28 @@ def _parents_first(declarations: dict[str, Declaration]) -> list[str]:
 def _family(declaration: Declaration) -> Family:
     node, switches = declaration.node, tuple(switch.selector for switch in declaration.switches)
     initial: InitialCondition = "values"
-    if not any(ref.lag for ref in declaration.parents + switches):
+    reads = declaration.reads + declaration.indirect
+    if declaration.computes or not any(ref.lag for ref in reads):
         initial = "none"
     elif declaration.initial == "stationary":
         initial = "stationary"
     elif declaration.initial == "diffuse":
         initial = "diffuse"
     elif declaration.initial == "omitted" and node.kind == "gaussian" and node.observed:
-        initial = "given" if any(ref.name == node.name for ref in declaration.parents) else "values"
+        initial = "given" if any(ref.name == node.name for ref in reads) else "values"
     keys = {ref: node.edge_keys(ref) for ref in declaration.parents}
     weights = tuple(
         {ref: keys[ref][link] for ref in keys if keys[ref][link] in declaration.params}
         for link in range(len(node.intercepts))
     )
     by_row = {key: declared.by_row for key, declared in declaration.params.items() if declared.by_row}
-    return Family(node, declaration.parents, weights, switches, initial, by_row)
+    functions = declaration.functions, declaration.indirect, declaration.computes
+    return Family(node, declaration.parents, weights, switches, initial, by_row, None, *functions)
 
 
 def _axes(declaration: Declaration, family: Family, nodes: dict[str, Node]) -> dict[str, tuple[Ref, ...]]:
     """The leading axes of each parameter that the node uses."""
-    parts = {key: key.removeprefix(family.key("")) for key in declaration.params}
+    parts = {key: key.removeprefix(family.key("")) for key in declaration.params if key not in family.function_keys}
     parts.update({key: key for key in family.weight_keys})
     for_first_rows = {*family.initial_keys, family.key("initial_cov")} - {*family.intercept_keys}
     parts |= dict.fromkeys(parts.keys() & for_first_rows, "initial")
@@ -126,8 +139,9 @@ def _check_switch(switch: Switch, family: Family, parts: list[str]) -> None:
 def _intercepts_of_regressions(declarations: dict[str, Declaration], families: dict[str, Family]) -> Iterator[int]:
     """The identities of a distribution's parameters that continuous parents add to, or of the Params behind them."""
     for name, family in families.items():
-        for key, parents in zip(family.intercept_keys, family.weights, strict=True):
+        for link, (key, weights) in enumerate(zip(family.intercept_keys, family.weights, strict=True)):
             declared = declarations[name].params[key]
+            parents = [*weights, *(edge.parents[0] for edge in family.functions if edge.link == link)]
             if family.node.distribution and not all(declarations[ref.name].node.discrete for ref in parents):
                 yield id(declared.tie or declared)
 
@@ -162,11 +176,15 @@ def _check_layout(slot: Slot, node: Node, source: Node, where: str) -> None:
 
 def _check_stationary(structure: Structure, family: Family) -> None:
     """What it reads before the first row must have a long-run distribution, either discrete or Gaussian."""
+    if any(ref.lag for edge in family.functions for ref in edge.parents):
+        raise GraphError(f"Node {family.name!r} cannot be 'stationary': a function reads its past. Give `initial`.")
     for early in (structure.nodes[ref.name] for ref in family.reads if ref.lag):
         for name in structure.ordered(structure.with_ancestors([early.name])):
             other = structure.families[name]
             if other.node.kind not in ("gaussian", "discrete"):
                 cause = f"it depends on the past of the {other.node.kind} node {name!r}"
+            elif other.functions or other.node.angles:
+                cause = f"it depends on the past of {name!r}, which is not linear in its parents"
             elif other.node.is_carried:
                 cause = f"it depends on the per-sequence node {name!r}, which is better added to what reads the chain"
             elif other.table_key:

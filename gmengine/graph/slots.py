@@ -49,6 +49,13 @@ class Slots:
             self.aliases.setdefault(declared.name, key)
         self._put(Slot(key, node, axes, parameter, declared.reads_zero, declared.by_row))
 
+    def add_keyword(self, key: str, node: str, declared: Declared) -> None:
+        """A parameter of a function edge. It has no closed-form step, so it is learnt as those of formulas are."""
+        if not declared.learnt or declared.bounds or id(declared.tie) in self._in_formulas:
+            self.add(key, node, (), declared)
+        else:
+            self._add_variable(node, (), declared, self._parameter(key, node, declared, ()))
+
     def add_durations(
         self, durations: Durations, params: Mapping[str, Declared], axes: tuple[Ref, ...], families: list[Family]
     ) -> None:

@@ -13,6 +13,7 @@ import numpy as np
 from gmengine.arrays import Array, Mask
 from gmengine.errors import GraphError, listing
 from gmengine.graph.derived import Derived
+from gmengine.graph.functions import FunctionEdge
 from gmengine.graph.nodes import Node, Ref
 from gmengine.parameters.constraints import Constraint
 from gmengine.parameters.parameter import Parameter
@@ -98,6 +99,9 @@ class Family:
     initial: InitialCondition
     by_row: Mapping[str, str] = field(default_factory=dict)  # the keys that vary by row, and their inputs
     table_key: str | None = None  # of the table that the engine reads, where that is not the user's
+    functions: tuple[FunctionEdge, ...] = ()
+    indirect: tuple[Ref, ...] = ()  # what those read, once they are rewritten as nodes
+    computes: FunctionEdge | None = None  # for such a node
 
     @property
     def name(self) -> str:
@@ -105,11 +109,17 @@ class Family:
 
     @cached_property
     def reads(self) -> tuple[Ref, ...]:
-        return tuple(dict.fromkeys(self.switches + self.parents))
+        arguments = (ref for edge in self.functions for ref in edge.parents)
+        return tuple(dict.fromkeys((*self.switches, *self.parents, *arguments)))
+
+    @cached_property
+    def function_keys(self) -> tuple[str, ...]:
+        edges = (self.computes,) if self.computes else self.functions
+        return tuple(key for edge in edges for key in edge.keys.values())
 
     @cached_property
     def longest_lag(self) -> int:
-        return max((ref.lag for ref in self.reads), default=0)
+        return max((ref.lag for ref in self.reads + self.indirect), default=0)
 
     def key(self, parameter: str) -> str:
         return (parameter == "table" and self.table_key) or f"{self.node.owner}.{parameter}"
@@ -149,12 +159,12 @@ class Family:
 
     @property
     def is_table(self) -> bool:
-        return self.node.kind == "discrete" and not self.weighted
+        return self.node.kind == "discrete" and not (self.weighted or self.functions)
 
     @property
     def is_generalised(self) -> bool:
         """Whether it is a generalised linear model of its parents: a softmax, or a node with a distribution."""
-        return self.node.distribution is not None or (self.node.discrete and bool(self.weighted))
+        return self.node.distribution is not None or (self.node.discrete and bool(self.weighted or self.functions))
 
     @property
     def is_log_linear(self) -> bool:
@@ -170,7 +180,7 @@ class Structure:
     declarations: Mapping[str, Any]
     variables: Mapping[str, Parameter] = field(default_factory=dict)  # the parameters of formulas, by name
     aliases: Mapping[str, str] = field(default_factory=dict)  # for a Param that is in no formula, a key that it gives
-    source: "Structure | None" = None  # the one with nonlinear nodes that this stands in for
+    source: "Structure | None" = None  # the one with nonlinear nodes or function edges that this stands in for
     too_many_components: bool = False  # in their mixtures, to sum over all at once
     before_pickers: "Structure | None" = None  # the one with parameters that vary by row that this stands in for
     row_keys: tuple[str, ...] = ()  # those parameters, which here hold the values of one data set
@@ -213,6 +223,21 @@ class Structure:
     @cached_property
     def nonlinear(self) -> tuple[str, ...]:
         return tuple(name for name, node in self.nodes.items() if node.kind == "nonlinear")
+
+    @cached_property
+    def functions(self) -> tuple[FunctionEdge, ...]:
+        return tuple(edge for family in self.families.values() for edge in family.functions)
+
+    @cached_property
+    def function_keys(self) -> tuple[str, ...]:
+        """Of the parameters of function edges that are made of something to be learnt."""
+        return tuple(key for family in self.families.values() for key in family.function_keys if key in self.derived)
+
+    @cached_property
+    def anchored(self) -> frozenset[str]:
+        """The nodes at either end of a function edge, which fixes their coordinates."""
+        edges = (*self.functions, *(family.computes for family in self.families.values() if family.computes))
+        return frozenset(name for edge in edges for name in (edge.child, *(ref.name for ref in edge.parents)))
 
     @cached_property
     def digraph(self) -> nx.DiGraph:
@@ -395,7 +420,7 @@ class Structure:
     def tail_labels(self, slot: Slot) -> list[Sequence[Any]]:
         """The names along each of a value's last axes: states, columns or numbers."""
         family = self.families[slot.node]
-        if family.table_key and slot.axes == (Ref(slot.node),):  # of its durations
+        if slot.key in family.function_keys or (family.table_key and slot.axes == (Ref(slot.node),)):  # or of durations
             return [range(size) for size in slot.tail]
         nodes = [family.node] * len(slot.tail)
         if slot.key in family.weight_keys:

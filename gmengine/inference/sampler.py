@@ -7,17 +7,17 @@ from itertools import groupby
 import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array, Ints, consecutive, group_codes, transposed
+from gmengine.arrays import Array, Ints, consecutive, group_codes, transposed, wrapped
 from gmengine.data.evidence import Column, Evidence
 from gmengine.distributions import Distribution
 from gmengine.distributions.blame import blamed
 from gmengine.errors import DataError, GraphError
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import Regression
-from gmengine.graph.links import apply_links
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.boundary import BoundaryMessage, DiscreteMessage, GaussianMessage, first_cases
+from gmengine.inference.computed import result_of
 from gmengine.inference.stationary import DiscretePast, GaussianPast, pasts_among
 from gmengine.kernels import simulate as simulation
 from gmengine.kernels.batched import apply
@@ -104,6 +104,8 @@ class Sampler:
             raise DataError(f"`inputs` sets only some entries of {family.name!r} in a row. Set all of them or none.")
         self.entries[self.rows, span] = column.values.reshape(evidence.rows, -1)
         is_first = (evidence.position < family.longest_lag) & (family.initial != "stationary") & ~is_set
+        if family.computes:  # it is not needed in its child's first rows
+            is_set = evidence.position < self.structure.families[family.computes.child].longest_lag
         if first_values is not None:
             self.entries[self.rows[is_first], span] = first_values[evidence.position[is_first]]
             is_set = is_set | is_first
@@ -153,23 +155,27 @@ class Sampler:
                 stages.append(self._stage(list(run), variants))
                 continue
             for family in run:
-                stages += [] if family.node.applies_g else [self._stage([family], variants)]
+                stages += [] if family.node.is_function else [self._stage([family], variants)]
                 stages.append(partial(self._finish, family, variants[family.name]))
         for batch in batches:
             for stage in stages:
                 stage(batch)
 
     def _finish(self, family: Family, variants: Ints, rows: Ints) -> None:
-        """Apply a function g, or draw from a distribution."""
+        """Draw from a distribution, wrap angles, or apply a function."""
         at, node = self.rows[rows[variants[rows] != simulation.GIVEN]], family.node
         if len(at) and (law := node.distribution):
             links = np.hsplit(
                 self.entries[at, self._links_at : self._links_at + law.link_count * node.dim], law.link_count
             )
             self.entries[at, self.spans[node.name]] = drawn_from(law, node.name, links, self.random)
+        elif len(at) and node.angles:
+            entries = at[:, None], self.spans[node.name].start + np.array(node.angles)
+            self.entries[entries] = wrapped(self.entries[entries])
         elif len(at):
-            argument = self.entries[at, self.spans[family.parents[0].name]]
-            self.entries[at, self.spans[node.name]] = apply_links(node.name, node.links, argument)
+            self.entries[at, self.spans[node.name]] = result_of(
+                family, lambda ref: self.entries[at - ref.lag, self.spans[ref.name]], self.values
+            )
 
     def _stage(self, families: list[Family], variants: Mapping[str, Ints]) -> Callable[[Ints], None]:
         nodes, parameters, used = [], [], 0
@@ -246,7 +252,11 @@ class Sampler:
 
 def _in_python(family: Family) -> bool:
     distribution = family.node.distribution
-    return family.node.applies_g or (distribution is not None and distribution.compiled_draw is None)
+    return (
+        family.node.is_function
+        or bool(family.node.angles)
+        or (distribution is not None and distribution.compiled_draw is None)
+    )
 
 
 def drawn_from(law: Distribution, name: str, links: list[Array], random: np.random.Generator) -> Array:

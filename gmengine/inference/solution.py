@@ -1,5 +1,6 @@
 """What every method of inference offers to the queries and to EM."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -34,10 +35,14 @@ class Diagnostics:
     r_hat: dict[str, Array] = field(default_factory=dict)  # these three by node, (rows, entries or states)
     ess: dict[str, Array] = field(default_factory=dict)
     mc_error: dict[str, Array] = field(default_factory=dict)
+    error: float | None = None  # of the log-likelihood: a standard error, or the change when points were added
+    doubt: str | None = None  # why it has not converged, and the cure, where the method can say
 
     def warn_unless_converged(self, method: str) -> None:
         if self.converged:
             return
+        if self.doubt:
+            return warn(f"Inference by {method} may be far off: {self.doubt}.", ConvergenceWarning)
         if worst := max((np.nanmax(r_hat, initial=0.0) for r_hat in self.r_hat.values()), default=0.0):
             cause, more = f" (its chains disagree, with R-hat up to {worst:.3g})", "draws and burn_in"
         else:
@@ -82,7 +87,10 @@ class InRows(Answers):
             for each in (diagnostics.r_hat, diagnostics.ess, diagnostics.mc_error)
         ]
         converged = all(part.diagnostics.converged for part in parts)
-        self.diagnostics = Diagnostics(converged, diagnostics.history if len(parts) == 1 else None, *figures)
+        errors = [part.diagnostics.error for part in parts if part.diagnostics.error is not None]
+        error, doubt = math.hypot(*errors) if errors else None, max(part.diagnostics.doubt or "" for part in parts)
+        history = diagnostics.history if len(parts) == 1 else None
+        self.diagnostics = Diagnostics(converged, history, figures[0], figures[1], figures[2], error, doubt or None)
 
     def probabilities(self, name: str) -> Array:
         return self._joined([part.probabilities(name) for part in self._parts])
@@ -112,6 +120,10 @@ class Solution(Answers):
 
     @abstractmethod
     def statistics(self) -> Statistics: ...
+
+    def family_moments(self, name: str) -> tuple[Array, Array]:
+        """The joint mean and covariance of a Gaussian node's hidden Gaussian parents, and then of itself if hidden."""
+        raise NotImplementedError
 
     def outgoing_messages(self) -> list[BoundaryMessage]:
         """The messages to the rows that follow."""
@@ -168,6 +180,11 @@ class Solver(ABC):
     def has_gradient(self) -> bool:
         """Whether its statistics give the exact gradient of a likelihood."""
         return self.objective_is == "monotone" and not (self.is_iterative or self.limited or self.has_hard_states)
+
+    def follow(self, inner: "Solver") -> None:
+        """Behave as the solver that it wraps."""
+        self.objective_is, self.is_iterative = inner.objective_is, inner.is_iterative
+        self.has_hard_states, self.limited, self.cost_unit = inner.has_hard_states, inner.limited, inner.cost_unit
 
     def settle(self, values: Values) -> None:  # noqa: B027
         """Find out whether the data have a density, if that is in doubt."""

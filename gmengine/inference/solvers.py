@@ -4,6 +4,7 @@ import logging
 from collections.abc import Callable
 from contextlib import nullcontext, suppress
 from dataclasses import replace
+from functools import partial
 from typing import TypeVar
 
 import numpy as np
@@ -12,9 +13,12 @@ from gmengine.data.evidence import Evidence
 from gmengine.errors import Error
 from gmengine.inference.approximate.gibbs import Gibbs
 from gmengine.inference.approximate.loopy import Loopy
+from gmengine.inference.approximate.particles import Particles
+from gmengine.inference.approximate.quadrature import Quadrature
 from gmengine.inference.approximate.sigma_points import SigmaPoints
 from gmengine.inference.approximate.variational import Variational
 from gmengine.inference.boundary import BoundaryMessage
+from gmengine.inference.computed import Computing
 from gmengine.inference.exact.change_of_variables import Unmixing
 from gmengine.inference.exact.checkpoints import Checkpointed
 from gmengine.inference.exact.engine import Engine
@@ -22,6 +26,7 @@ from gmengine.inference.exact.zero_noise import ZeroNoise
 from gmengine.inference.solution import Solver
 from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import InferenceProblem, MethodChoice, NotApplicable
+from gmengine.planning.plan import Plan
 from gmengine.planning.visibility import Visibility
 from gmengine.threads import blas_for
 
@@ -41,8 +46,17 @@ def solver_for(
     """`messages_in` come from earlier rows, if any."""
     if choice.plan.structure.nonlinear:
         return Unmixing(choice.plan, evidence)
-    solver = _linearising(problem, choice, evidence, messages_in)
-    return ZeroNoise(solver, SolverFactory(problem, choice, messages_in)) if noiseless_families(choice.plan) else solver
+
+    def given_functions(evidence: Evidence) -> Solver:
+        solver = _linearising(problem, choice, evidence, messages_in)
+        is_noiseless = noiseless_families(choice.plan) and not choice.works_at_points
+        return ZeroNoise(solver, SolverFactory(problem, choice, messages_in)) if is_noiseless else solver
+
+    return _computing(choice.plan, evidence, given_functions)
+
+
+def _computing(plan: Plan, evidence: Evidence, make: Callable[[Evidence], Solver]) -> Solver:
+    return Computing(plan, evidence, make) if plan.computed else make(evidence)
 
 
 class SolverFactory:
@@ -62,7 +76,8 @@ class SolverFactory:
             request = replace(self.problem.request, method="auto", groups=None)
             problem = replace(self.problem, visibility=visibility, request=request)
             self._made[visibility] = problem, problem.choice()
-        return _linearising(*self._made[visibility], evidence, self.messages_in)
+        problem, choice = self._made[visibility]
+        return _computing(choice.plan, evidence, partial(_linearising, problem, choice, messages_in=self.messages_in))
 
 
 def _linearising(
@@ -80,6 +95,10 @@ def _by_method(
     if choice.by_exact_engine:
         return Engine(choice.plan, evidence, messages_in, ending=not problem.continued)
     plan, tuning, random = choice.plan, problem.request.tuning, np.random.default_rng(problem.request.seed)
+    if choice.integration:
+        return Quadrature(choice.integration, evidence, problem.most_integrated)
+    if choice.method == "particles":
+        return Particles(plan, evidence, problem.request, messages_in)
     if choice.method == "loopy":
         return Loopy(plan, evidence, choice.groups, tuning)
     guide = None if messages_in is not None else _guide(problem, choice, evidence)

@@ -12,6 +12,7 @@ from gmengine.data.evidence import Column, Evidence, History
 from gmengine.errors import DataError
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
+from gmengine.inference.approximate.particles import ParticleMessage
 from gmengine.inference.boundary import BoundaryMessage, GaussianMessage
 from gmengine.inference.solution import Answers, Goal, InRows, Solution
 from gmengine.inference.solvers import by_first_method, solver_for
@@ -21,6 +22,11 @@ from gmengine.planning.visibility import Visibility
 from gmengine.potentials.gaussian_chain import ChainBelief
 
 _remembered = lru_cache(maxsize=16)(InferenceProblem)  # so that a stream plans once, and not for every row
+
+
+@lru_cache(maxsize=16)
+def _with_particles(request: Request) -> Request:
+    return replace(request, method="particles", groups=None)
 
 
 @dataclass(frozen=True)
@@ -62,7 +68,10 @@ class Stream:
             "together": together,
             "continued": continued,
         }
-        return _remembered(evidence.structure, visibility, self.request, tuple(asked), **options)
+        request = self.request
+        if request.method != "particles" and any(isinstance(each, ParticleMessage) for each in self.messages_in):
+            request = _with_particles(request)
+        return _remembered(evidence.structure, visibility, request, tuple(asked), **options)
 
     def run(self, problem: InferenceProblem, choice: MethodChoice, evidence: Evidence, goal: Goal) -> Solution:
         solver = solver_for(problem, choice, evidence, self.messages_in if self.history else None)

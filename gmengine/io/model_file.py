@@ -15,7 +15,7 @@ from gmengine.io.networks import NETWORK_FORMATS, load_network, save_network
 from gmengine.io.versioned import MAX_MODEL_BYTES, read_versioned
 
 FORMAT = "gmengine"
-VERSION = 5  # a graph is written in the earliest version that holds it
+VERSION = 6  # a graph is written in the earliest version that holds it
 
 
 def save(graph: Graph, path: PathLike) -> None:
@@ -39,6 +39,7 @@ def save(graph: Graph, path: PathLike) -> None:
         for declared in d.params.values()
     )
     needs = [True, bool(structure.by_row), any(map(needs_version_3, labels)), has_distributions, has_formulas]
+    needs.append(bool(structure.functions) or any(n.is_carried or n.angles for n in structure.nodes.values()))
     version = max(number for number, is_needed in enumerate(needs, 1) if is_needed)
     text = _laid_out({"format": FORMAT, "version": version} | records) + "\n"
     content = text.encode(errors="backslashreplace")
@@ -53,7 +54,7 @@ def load(
     """The graph in a `.json`, `.bif`, `.xml`, `.net`, `.xdsl` or `.uai` file, maybe `.gz`. No code is run.
 
     A network's values are fixed, or with `learn=True` learnt by `fit` from the file's values. Its `encoding` is
-    detected unless given. `functions` supplies, by name, the user's own distributions and nonlinear functions.
+    detected unless given. `functions` supplies, by name, the user's own distributions and functions.
     """
     file_path = as_path(path)
     if _is_network(file_path):

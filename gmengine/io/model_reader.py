@@ -4,6 +4,7 @@ The DSL declares the nodes, edges and switches. Each parameter then takes its sa
 declared value passes: a fitted graph holds states that no declaration spells, such as a start for an omitted `initial`.
 """
 
+import math
 from collections import defaultdict
 from collections.abc import Mapping
 from dataclasses import replace
@@ -46,12 +47,14 @@ _NODE: Fields = {
     "dim": int,
     "observed": bool,
     "per_sequence?": bool,
+    "angles?": list,
     "labels?": list,
     "columns?": list,
     "links?": list,
     "initial": str,
     "parameters": dict,
     "edges": list,
+    "functions?": list,
     "switches": list,
     "durations?": dict,
 }
@@ -66,6 +69,10 @@ _VARIABLE: Fields = {
     "prior?": dict,
 }
 _EDGE: Fields = {"parent": str, "lag": int, "to?": str, "weight?": dict}
+_FUNCTION: Fields = {"function": str, "parents": list, "to?": str, "parameters": list}
+_ARGUMENT: Fields = {"parent": str, "lag": int}
+_KEYWORD: Fields = {"keyword": str, "shape": list, "parameter": dict}
+_MOST_KEYWORD_ENTRIES = 1_000_000
 _SWITCH: Fields = {"selector": str, "lag": int, "only?": list}
 _PARAMETER: Fields = {
     "learnt": bool,
@@ -109,6 +116,7 @@ def graph_from(document: Record, functions: Mapping[str, Any]) -> Graph:
         _declare_node(skeleton, record, functions)
     for record in document["nodes"]:
         _declare_links(skeleton, record)
+        _declare_functions(skeleton, record, functions)
         _declare_durations(skeleton, record, functions)
     variables = [_variable(f"Variable number {place}", r) for place, r in enumerate(document.get("variables", ()))]
     shared = _Shared(defaultdict(Param), variables, skeleton.nodes)
@@ -140,7 +148,8 @@ def _declare_node(graph: Graph, record: Record, functions: Mapping[str, Any]) ->
     )
     initial = None if record["initial"] in ("omitted", "values") else record["initial"]
     if kind == "gaussian":
-        node = graph.gaussian(name, dim, initial=initial, observed=observed, columns=columns)
+        flags = {"observed": observed, "per_sequence": per_sequence, "angles": record.get("angles")}
+        node = graph.gaussian(name, dim, initial=initial, columns=columns, **flags)
     elif kind == "discrete":
         node = graph.discrete(
             name, labels or dim, initial=initial, observed=observed, per_sequence=per_sequence, columns=columns
@@ -159,8 +168,10 @@ def _declare_node(graph: Graph, record: Record, functions: Mapping[str, Any]) ->
     else:
         raise GraphError(f"Node {name!r}: there is no kind {kind!r} with the initial {record['initial']!r}.")
     saved = (dim, observed, per_sequence, None if labels is None else tuple(labels))
-    if (node.dim, node.observed, node.per_sequence, node.labels) != saved:
-        raise GraphError(f"Node {name!r}: its 'dim', 'observed', 'per_sequence' and 'labels' do not fit a {kind} node.")
+    if (node.dim, node.observed, node.per_sequence, node.labels) != saved or ("angles" in record and not node.angles):
+        raise GraphError(
+            f"Node {name!r}: its 'dim', 'observed', 'per_sequence', 'angles' and 'labels' do not fit a {kind} node."
+        )
 
 
 def _supplied(node: str, what: str, functions: Mapping[str, Any], name: str) -> Any:
@@ -205,6 +216,29 @@ def _declare_links(graph: Graph, record: Record) -> None:
         graph.switch(graph[switch["selector"]].lag(switch["lag"]), name, switch.get("only"))
 
 
+def _declare_functions(graph: Graph, record: Record, functions: Mapping[str, Any]) -> None:
+    name = record["name"]
+    for edge in record.get("functions", ()):
+        _check_fields(edge, _FUNCTION, where := f"A function edge into {name!r}")
+        for argument in edge["parents"]:
+            _check_fields(argument, _ARGUMENT, f"{where}: a parent")
+        for keyword in edge["parameters"]:
+            _check_fields(keyword, _KEYWORD, f"{where}: a parameter")
+            if not _is_shape(keyword["shape"]) or math.prod(keyword["shape"]) > _MOST_KEYWORD_ENTRIES:
+                raise GraphError(f"{where}: a 'shape' must list sizes, of {_MOST_KEYWORD_ENTRIES:,} entries at most.")
+        graph.edge(
+            [graph[argument["parent"]].lag(argument["lag"]) for argument in edge["parents"]],
+            name,
+            to=edge.get("to"),
+            function=_supplied(name, "function", functions, edge["function"]),
+            parameters={keyword["keyword"]: np.zeros(keyword["shape"]) for keyword in edge["parameters"]},
+        )
+
+
+def _is_shape(sizes: list[Any]) -> bool:
+    return len(sizes) <= 30 and all(type(size) is int and size > 0 for size in sizes)
+
+
 def _declare_durations(graph: Graph, record: Record, functions: Mapping[str, Any]) -> None:
     if visits := record.get("durations"):
         _check_fields(visits, _DURATIONS, f"The durations of {record['name']!r}")
@@ -236,6 +270,8 @@ def _restored(blank: Declaration, record: Record, shared: _Shared) -> Declaratio
     for edge in (edge for edge in record["edges"] if "weight" in edge):
         link = list(node.intercepts).index(edge["to"]) if "to" in edge else 0
         saved[node.edge_keys(Ref(edge["parent"], edge["lag"]))[link]] = edge["weight"]
+    for function, edge in zip(blank.functions, record.get("functions", ()), strict=True):
+        saved |= {function.keys[keyword["keyword"]]: keyword["parameter"] for keyword in edge["parameters"]}
     if saved.keys() != blank.params.keys():
         raise GraphError(
             f"Node {node.name!r} must have the parameters [{listing(blank.params)}], not [{listing(saved)}]."
@@ -284,7 +320,7 @@ def _parameter(key: str, blank: Declared, record: Any, dim: int, shared: _Shared
     param, shape = Param(name=record.get("name"), bounds=record.get("bounds")), record.get("shape")
     if not 0 <= record.get("variable", 0) < max(len(shared.variables), "variable" not in record):
         raise GraphError(f"{key!r} names a 'variable' that the file does not have.")
-    if shape and not (len(shape) <= 30 and all(type(size) is int and size > 0 for size in shape)):
+    if shape and not _is_shape(shape):
         raise GraphError(f"{key!r}: its 'shape' must be a list of sizes.")
     if param.bounds:
         require_boundable(key, blank.constraint, blank.tail)

@@ -42,6 +42,7 @@ def graph_records(graph: Graph) -> Record:
         for link in d.node.links
         if link.source and "scipy" not in _link(link)
     }
+    functions |= {(edge.name, edge.function) for d in declarations for edge in d.functions}
     supplied: dict[str, Any] = {}
     laws = {d.node.name: record_of(d.node.distribution, supplied) for d in declarations if d.node.distribution}
     visits = {
@@ -88,6 +89,18 @@ def _node(
         targets = zip([None, *list(node.intercepts)[1:]], node.edge_keys(ref), strict=True)
         weights = [(to, params.pop(key)) for to, key in targets if key in params]
         edges += [_present(parent=ref.name, lag=ref.lag, to=to, weight=weight) for to, weight in weights or no_weight]
+    functions = [
+        _present(
+            function=edge.name,
+            parents=[{"parent": ref.name, "lag": ref.lag} for ref in edge.parents],
+            to=list(node.intercepts)[edge.link] if edge.link else None,
+            parameters=[
+                {"keyword": word, "shape": declaration.params[key].tail, "parameter": params.pop(key)}
+                for word, key in edge.keys.items()
+            ],
+        )
+        for edge in declaration.functions
+    ]
     switches = [
         _present(selector=switch.selector.name, lag=switch.selector.lag, only=switch.only)
         for switch in declaration.switches
@@ -99,12 +112,14 @@ def _node(
         dim=node.dim,
         observed=node.observed,
         per_sequence=node.per_sequence or None,
+        angles=node.angles or None,
         labels=node.labels and [label_record(label, node.name) for label in node.labels],
         columns=node.columns and [label_record(column, node.name) for column in node.columns],
         links=[_link(link) for link in node.links[: 1 if len(set(node.links)) == 1 else None]] or None,
         initial=declaration.initial,
         parameters={key.removeprefix(f"{node.name}."): record for key, record in params.items()},
         edges=edges,
+        functions=functions or None,
         switches=switches,
         durations=durations,
     )

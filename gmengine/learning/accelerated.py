@@ -1,5 +1,6 @@
 """EM made faster: parameter expansion in each M step, SQUAREM along its steps, and quasi-Newton once it crawls."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -37,6 +38,9 @@ class AcceleratedRun(EMRun):
         self._use(None)
 
     def next_point(self) -> Point:
+        self.likelihood.near = self.point
+        if self._newton and self.solver.is_iterative:  # a thorough E step may have changed the value there
+            self._newton.here = replace(self._newton.here, value=self.point.objective)
         if self._newton is None and self.solver.has_gradient and self._is_crawling():
             self._use(self._quasi_newton())
         if self._newton and self._newton.iterate():

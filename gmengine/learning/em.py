@@ -14,7 +14,7 @@ from gmengine.learning.likelihood import LogLikelihood, Point
 from gmengine.learning.run import Run
 from gmengine.planning.methods import NotApplicable
 
-_DIRECT_STEPS = 10
+_DIRECT_STEPS, _BRIEF_STEPS = 10, 3
 
 
 class EMRun(Run):
@@ -32,13 +32,14 @@ class EMRun(Run):
         values = self.maximiser.step(self.solver.softened(point.values), point.statistics, pinned)
         if not pinned:
             return values
-        if self.solver.objective_is == "noisy":
+        of_functions = {name for key in self.structure.function_keys for name in self.structure.derived[key].names}
+        if self.solver.objective_is == "noisy" and pinned.keys() - of_functions:
             raise NotApplicable(f"{listing(pinned)} lead into a node with no noise, which draws cannot move")
-        # Q cannot move a weight into a node with no noise, so those raise the likelihood itself (ECME).
+        # Q cannot move a weight into a node with no noise, or a function's parameter. Those raise the likelihood:
+        # that is ECME.
         coordinates = self.maximiser.coordinates(values, point.statistics, pinned)
-        return ascend(
-            lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, _DIRECT_STEPS
-        )
+        steps = _BRIEF_STEPS if self.solver.is_iterative else _DIRECT_STEPS
+        return ascend(lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, steps)
 
     def finish(self, to_its_end: bool) -> None:
         """Under a sampler, the last step is taken from many draws."""

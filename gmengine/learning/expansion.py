@@ -70,6 +70,7 @@ def _is_free_to_scale(structure: Structure, name: str) -> bool:
         first is None
         or noise is None
         or node.links
+        or name in structure.anchored
         or first.moves
         or first.shape
         or first.start is None

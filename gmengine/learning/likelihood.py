@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+
+import numpy as np
 
 from gmengine.arrays import Array, Mask
 from gmengine.errors import DataError
@@ -14,6 +16,8 @@ from gmengine.learning.gradient import by_coordinates, with_some_noise
 from gmengine.learning.maximise import Maximiser
 from gmengine.optimise.objective import Evaluation, Objective
 
+_DIFFERENCE = 1e-5
+
 
 @dataclass(frozen=True)
 class Point:
@@ -24,6 +28,11 @@ class Point:
     statistics: Statistics
     solution: Solution | None = None  # where an iterative E step goes on from
 
+    @property
+    def error(self) -> float:
+        """How far the objective may be off, where the method can say."""
+        return (self.solution and self.solution.diagnostics.error) or 0.0
+
 
 class LogLikelihood(Objective):
     """It has coordinates once it has been given a point to suit them to."""
@@ -33,6 +42,7 @@ class LogLikelihood(Objective):
     def __init__(self, solver: Solver, maximiser: Maximiser) -> None:
         self.solver, self.maximiser, self.structure = solver, maximiser, maximiser.structure
         self.e_steps, self.rows = 0, solver.evidence.total_weight
+        self.near: Point | None = None  # where an iterative E step at other coordinates goes on from
         self.inverse_curvature: Array | float = 1 / self.rows
         in_trees = (family.name for part in solver.plan.continuous if part.tree for family in part.families)
         self._uncertain = [name for name in in_trees if name in maximiser.regressions and name not in solver.limited]
@@ -51,8 +61,12 @@ class LogLikelihood(Objective):
         return solution.objective + self.structure.log_prior(values)
 
     def pinned(self, point: Point) -> dict[str, Mask]:
-        """The entries that no expected log-likelihood can move, because they lead into a node with no noise."""
-        return self.maximiser.pinned(point.values, point.statistics, self._uncertain)
+        """The entries that no expected log-likelihood can move, because they lead into a node with no noise, or are
+        a function's."""
+        structure = self.structure
+        names = {name for key in structure.function_keys for name in structure.derived[key].names}
+        of_functions = {name: variable.free for name, variable in structure.learnt_variables.items() if name in names}
+        return self.maximiser.pinned(point.values, point.statistics, self._uncertain) | of_functions
 
     def begin_at(self, point: Point, by_link: Collection[str] = ()) -> Evaluation:
         """Choose coordinates that suit the regressors there."""
@@ -60,22 +74,38 @@ class LogLikelihood(Objective):
             self.maximiser.coordinates(point.values, point.statistics, None, by_link),
             point.values,
         )
+        self.near = point
         return Evaluation(self.coordinates.encode(point.values), point.objective, point)
 
     def values_at(self, vector: Array) -> Values:
         return self.coordinates.decode(vector, self._others)
 
     def evaluate(self, vector: Array) -> Evaluation:
-        point = self.e_step(self.values_at(vector))
+        point = self.e_step(self.values_at(vector), self.near)
         return Evaluation(vector, point.objective, point)
 
     def gradient(self, at: Evaluation) -> Array:
         return self.gradient_in(self.coordinates, at.vector, at.detail)
 
     def gradient_in(self, coordinates: Coordinates, vector: Array, point: Point) -> Array:
-        if pinned := self.pinned(point):
+        by_functions = {key: self._differences(key, point) for key in self.structure.function_keys}
+        if pinned := self.maximiser.pinned(point.values, point.statistics, self._uncertain):
             point = self.e_step(with_some_noise(self.maximiser, point.values, point.statistics, pinned), point)
-        return by_coordinates(self.maximiser, coordinates, vector, point.values, point.statistics)
+        statistics = replace(point.statistics, gradient=point.statistics.gradient | by_functions)
+        return by_coordinates(self.maximiser, coordinates, vector, point.values, statistics)
+
+    def _differences(self, key: str, point: Point) -> Array:
+        """The gradient by a function's parameter, which no statistics give."""
+        value = np.asarray(point.values[key])
+        steps = _DIFFERENCE * np.maximum(
+            np.abs(value), self.maximiser.scales.unit(self.structure, self.structure.slots[key]) / 100
+        )
+
+        def at(move: Array) -> float:
+            trial = {**point.values, key: value + move.reshape(value.shape)}
+            return self.solver.run(trial, Goal.LIKELIHOOD, point.solution).objective
+
+        return np.reshape([at(move) - at(-move) for move in np.diag(steps.ravel())], value.shape) / (2 * steps)
 
     def prior_gradient(self, coordinates: Coordinates, vector: Array, values: Values) -> Array:
         return by_coordinates(self.maximiser, coordinates, vector, values, Statistics())

@@ -45,14 +45,17 @@ class Run(Ascent):
             new = self.next_point()
             has_stalled = new.objective - self.point.objective < least_gain
             if solver.is_iterative and is_monotone and (has_stalled or len(self.history) in _FRESH_STARTS):
-                new = self.likelihood.e_step(new.values, new, thorough=True)
+                brief, new = new, self.likelihood.e_step(new.values, new, thorough=True)
+                if brief.objective - new.objective > brief.error > 0:  # the earlier figures were less accurate
+                    self._take(new)
+                    return True
         except TooLargeError:
             raise
         except REJECTED as error:
             self.trouble = f"the next step failed ({error})"
             return False
         fall, size = self.point.objective - new.objective, abs(new.objective) + self.likelihood.rows * solver.cost_unit
-        if is_monotone and fall > _ROUNDING * size * (1e4 if solver.limited else 1) + least_gain:
+        if is_monotone and fall > _ROUNDING * size * (1e4 if solver.limited else 1) + least_gain + 3 * new.error:
             self.trouble = f"the next step made the objective worse by {fall:.3g}, which is a loss of precision"
             return False
         self._take(self.point if fall > 0 and is_monotone and (least_gain or solver.limited) else new)

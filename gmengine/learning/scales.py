@@ -70,6 +70,8 @@ class ParameterScales:
     def unit(self, structure: Structure, slot: Slot) -> Array:
         """Of the last axes of a parameter, or of its link."""
         family = structure.families[slot.node]
+        if slot.key in family.function_keys:
+            return np.where(size := np.abs(np.asarray(slot.start)), size, 1.0)
         if slot.form == "full":
             return np.outer(self.spreads[slot.node], self.spreads[slot.node])
         if not slot.constraint.is_real or family.table_key:

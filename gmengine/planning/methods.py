@@ -7,22 +7,26 @@ from functools import cached_property, lru_cache
 from gmengine.errors import Error, TooLargeError, listing
 from gmengine.graph.structure import Structure
 from gmengine.planning import groups as grouping
-from gmengine.planning.cost import Cost, discrete_cost, estimate, in_bytes, rows_at_once, why_not_exact
+from gmengine.planning.cost import Cost, discrete_cost, estimate, in_bytes, rows_at_once, why_not_exact, with_rows
 from gmengine.planning.group_cost import estimate_grouped
 from gmengine.planning.groups import Group
+from gmengine.planning.integration import FIRST_POINTS, MOST_AUTOMATIC_ENTRIES, MOST_ENTRIES, Integration
 from gmengine.planning.plan import Plan, make_plan
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
 from gmengine.planning.visibility import Visibility
 
 _COLLAPSED_STATES = 4096  # components in each row
+_AT_POINTS = ("quadrature", "particles")
 _STAND_INS = {
     "mixture": "Each entry of the nonlinear root {} is approximated by a weighted sum of Gaussians.",
-    "sigma_points": "In each row, the function g of {} is replaced by a line through sigma points, plus noise.",
+    "sigma_points": "In each row, what is not linear in {} is replaced by a line through sigma points, plus noise.",
 }
 _MERITS = {
     "collapse": "Collapsing keeps the dependence between the switches and what they switch.",
     "loopy": "Only tables join the hidden nodes, and there loopy propagation tends to give the best marginals.",
     "structured": "A structured bound keeps the dependence within each group of nodes.",
+    "quadrature": "Given a few hidden Gaussian entries all else is exact, and those are integrated numerically.",
+    "particles": "Particles need only that the graph can be sampled.",
     "sampling": "With no evidence ahead, paths can simply be drawn.",
 }
 
@@ -63,6 +67,7 @@ class MethodChoice:
     provenance: Provenance
     plan: Plan
     by_exact_engine: bool = True  # one pass over the plan does it all
+    integration: Integration | None = None  # for quadrature
 
     @property
     def method(self) -> str:
@@ -71,6 +76,11 @@ class MethodChoice:
     @property
     def groups(self) -> tuple[Group, ...]:
         return self.provenance.groups
+
+    @property
+    def works_at_points(self) -> bool:
+        """Whether it gives hidden nodes values, and so needs no lines in the place of functions."""
+        return self.method in _AT_POINTS and not self.by_exact_engine
 
     @property
     def is_affordable(self) -> bool:
@@ -133,17 +143,18 @@ class InferenceProblem:
 
     @cached_property
     def stand_ins(self) -> dict[str, str]:
-        """How each nonlinear node that takes part is approximated."""
-        source, nodes = self.structure.source, self.structure.nodes
-        names = [name for name in source.nonlinear if name in self.exact_plan.nodes] if source else []
-        return {name: "sigma_points" if nodes[name].applies_g else "mixture" for name in names}
+        """How each nonlinear node, function edge and angle that takes part is approximated."""
+        source, plan = self.structure.source, self.exact_plan
+        lines = {f.computes.key if f.computes else f.name: "sigma_points" for f in plan.nonlinear}
+        return {name: "mixture" for name in (source.nonlinear if source else ()) if name in plan.nodes} | lines
 
     def _with_stand_ins(self, choice: MethodChoice) -> MethodChoice:
-        if not self.stand_ins:
+        stand_ins = {n: kind for n, kind in self.stand_ins.items() if kind == "mixture" or not choice.works_at_points}
+        if not stand_ins:
             return choice
-        kinds = sorted(set(self.stand_ins.values()))
+        kinds = sorted(set(stand_ins.values()))
         said = [
-            _STAND_INS[kind].format(listing(n for n, stand_in in self.stand_ins.items() if stand_in == kind))
+            _STAND_INS[kind].format(listing(n for n, stand_in in stand_ins.items() if stand_in == kind))
             for kind in kinds
         ]
         reason = " ".join(said + ([choice.provenance.reason] if choice.method != "exact" else []))
@@ -167,7 +178,7 @@ class InferenceProblem:
         method = self.request.method
         if method == "exact" and self.stand_ins:
             raise TooLargeError(
-                f"Exact inference is out of reach: the posterior of the nonlinear node {listing(self.stand_ins)} has "
+                f"Exact inference is out of reach: {listing(self.stand_ins)} is nonlinear, so the posterior has "
                 "no closed form. Use method='auto'."
             )
         if method in ("auto", "exact") and not self.why_not_exact:
@@ -185,7 +196,8 @@ class InferenceProblem:
             yield from self._automatic(failures)
 
     def provenance_for(self, method: str) -> Provenance:
-        return Provenance(method, f"Exact inference is out of reach: {self.why_not_exact}. {_MERITS[method]}")
+        cause = self.why_not_exact or f"{listing(self.stand_ins)} is nonlinear"
+        return Provenance(method, f"Exact inference is out of reach: {cause}. {_MERITS[method]}")
 
     def refusal(self, method: str, failure: NotApplicable) -> NotApplicable:
         opening = f"The method {method!r} does not apply: "
@@ -195,23 +207,34 @@ class InferenceProblem:
 
     def remedy(self, failed: str) -> str:
         usable = [] if self.why_not_exact else ["auto" if self.stand_ins else "exact"]
-        for method in ("collapse", "structured", "loopy"):
+        for method in ("quadrature", "collapse", "structured", "loopy", "particles"):
             try:
-                if method != failed and not usable and (method != "collapse" or self.exact_plan.growing_mixture):
+                if method != failed and not usable and self._may_help(method):
                     usable.append(self._as(Provenance(method, "")).method)
             except Error:
                 continue
         return f"Use method={usable[0]!r}." if usable and usable != [failed] else "No other method applies."
+
+    def _may_help(self, method: str) -> bool:
+        """Whether it gets round what stands in the way of exact inference."""
+        plan = self.exact_plan
+        return bool(plan.growing_mixture if method == "collapse" else plan.obstacle or method not in _AT_POINTS)
 
     def _automatic(self, failures: list[str]) -> Iterator[MethodChoice]:
         plan, free = self.exact_plan, self.request.groups is None
         only_tables = all(len({ref.name for ref in part.boundary}) < 2 for part in plan.continuous)
         loopy = free and only_tables and any(plan.discrete) and not (plan.obstacle or self.together)
         for_marginals = not (self.learning or self.decoding)
-        methods = (["collapse"] if free and plan.growing_mixture else []) + (
-            ["loopy"] if loopy and for_marginals else []
-        )
-        for method in [*methods, "structured", *(["loopy"] if loopy and not for_marginals else [])]:
+        has_edges = any(family.computes for family in plan.nonlinear)
+        in_order = [
+            ("quadrature", free and not has_edges),
+            ("collapse", free),
+            ("loopy", loopy and for_marginals),
+            ("structured", True),
+            ("loopy", loopy and not for_marginals),
+            ("particles", free),
+        ]
+        for method in (method for method, suits in in_order if suits and self._may_help(method)):
             try:
                 choice = self._as(self.provenance_for(method))
             except NotApplicable as failure:
@@ -220,13 +243,10 @@ class InferenceProblem:
             if choice.is_affordable:
                 yield choice
         others = "; ".join(dict.fromkeys(failure for failure in failures if failure != self.why_not_exact))
-        remedy = "Give the missing values, or split the sequences there" if plan.no_method else "Raise memory_limit"
-        if plan.no_method and not plan.unsummable_gaps:
-            remedy = "Give data for that parent in every row, or use a discrete one"
         raise TooLargeError(
             f"Exact inference is too large: {self.why_not_exact}. "
             f"No approximation applies{': ' if others else ''}{others}."
-            + (f" {remedy}." if not plan.obstacle or plan.no_method else "")
+            + ("" if plan.obstacle else " Raise memory_limit.")
         )
 
     def _as(self, provenance: Provenance) -> MethodChoice:
@@ -236,8 +256,12 @@ class InferenceProblem:
 
     def _make(self, provenance: Provenance) -> MethodChoice:
         method, exact_plan = provenance.method, self.exact_plan
-        if exact_plan.no_method:
-            raise NotApplicable(exact_plan.no_method)
+        if method in _AT_POINTS:
+            if not (self.why_not_exact or exact_plan.nonlinear):  # all can be summed out
+                return MethodChoice(provenance, exact_plan)
+            return self._by_quadrature(provenance) if method == "quadrature" else self._by_particles(provenance)
+        if exact_plan.unsummable_gaps:
+            raise NotApplicable(exact_plan.unsummable_gaps)
         if exact_plan.no_closed_form and method in ("collapse", "gibbs", "loopy"):
             raise NotApplicable(exact_plan.no_closed_form)
         if method == "gibbs" and "sigma_points" in self.stand_ins.values():
@@ -263,6 +287,25 @@ class InferenceProblem:
         cost = estimate_grouped(plan, provenance.groups, method, self.request.tuning.chains)
         self._require_fit(cost, len(provenance.groups) > 1 or bool(exact_plan.obstacle) or method == "mean_field")
         return MethodChoice(provenance, plan, by_exact_engine=False)
+
+    def _by_quadrature(self, provenance: Provenance) -> MethodChoice:
+        integration, visibility = Integration.of(self.exact_plan, self.marginals), self.visibility
+        if obstacle := integration.obstacle(self.most_integrated):
+            raise NotApplicable(obstacle)
+        if self.structure.temporal and (self.together or (self.filtering and self.continued)):
+            raise NotApplicable("it needs all the rows of a sequence at once")
+        rows = visibility.rows // visibility.sequences if self.structure.temporal else 1
+        points = FIRST_POINTS[integration.entries] ** integration.entries
+        self._require_fit(estimate(with_rows(integration.rest, rows * points)), bool(integration.names))
+        return MethodChoice(provenance, self.exact_plan, by_exact_engine=False, integration=integration)
+
+    @property
+    def most_integrated(self) -> int:
+        """Entries in one row or sequence."""
+        return MOST_ENTRIES if self.request.method == "quadrature" else MOST_AUTOMATIC_ENTRIES
+
+    def _by_particles(self, provenance: Provenance) -> MethodChoice:
+        return MethodChoice(provenance, replace(self.exact_plan, answers=self.exact_plan.nodes), by_exact_engine=False)
 
     def _groups(self, method: str, plan: Plan) -> tuple[Group, ...]:
         if method == "mean_field":

@@ -67,38 +67,46 @@ class Plan:
     @cached_property
     def families(self) -> list[Family]:
         families = (self.structure.families[name] for name in self.structure.ordered(self.nodes))
-        return [family for family in families if family.node.kind != "input"]
+        return [family for family in families if family.node.kind != "input" and not self.visibility.computes(family)]
+
+    @cached_property
+    def computed(self) -> list[Family]:
+        """The functions of known values, which are worked out and then read as data."""
+        families = (self.structure.families[name] for name in self.structure.ordered(self.nodes))
+        return list(filter(self.visibility.computes, families)) if self.structure.source else []
+
+    @cached_property
+    def nonlinear(self) -> list[Family]:
+        """The functions of hidden Gaussians, and the angles that read any."""
+        return [f for f in self.families if f.node.is_function or (f.node.angles and self.gaussian_parents(f))]
+
+    def gaussian_parents(self, family: Family) -> list[Ref]:
+        """Those that are hidden."""
+        scope = (ref for ref in self.scope(family.name) if ref != Ref(family.name))
+        return [ref for ref in scope if self.structure.nodes[ref.name].kind == "gaussian"]
 
     @cached_property
     def part_of(self) -> dict[str, Part]:
         return {family.name: part for part in (*self.continuous, *self.discrete) for family in part.families}
 
     @property
-    def no_method(self) -> str | None:
-        """Why no method at all applies."""
-        return self.unsummable_gaps or self._hidden_gaussian_parent(f for f in self.families if not f.is_log_linear)
-
-    @property
     def unsummable_gaps(self) -> str | None:
+        """Only particles apply then."""
         for family in self.families:
-            if (law := family.node.distribution) and family.name in self.hidden:
-                what = "counts" if law.domain.is_discrete else "values"
+            if ((law := family.node.distribution) or family.node.angles) and family.name in self.hidden:
+                what = "counts" if law and law.domain.is_discrete else "values"
                 return f"other nodes depend on missing {what} of {family.name!r}, which have no finite sum"
         return None
 
     @property
     def no_closed_form(self) -> str | None:
-        return self._hidden_gaussian_parent(self.families)
-
-    def _hidden_gaussian_parent(self, families: Iterable[Family]) -> str | None:
-        for family in (family for family in families if family.is_generalised):
-            for ref in self.scope(family.name):
-                if self.structure.nodes[ref.name].kind == "gaussian":
-                    kind = family.node.distribution.name if family.node.distribution else "discrete"
-                    return (
-                        f"the {kind} node {family.name!r} depends on unobserved values of the Gaussian node "
-                        f"{ref.name!r}, so the posterior has no closed form"
-                    )
+        for family in (family for family in self.families if family.is_generalised):
+            for ref in self.gaussian_parents(family):
+                kind = family.node.distribution.name if family.node.distribution else "discrete"
+                return (
+                    f"the {kind} node {family.name!r} depends on unobserved values of the Gaussian node "
+                    f"{ref.name!r}, so the posterior has no closed form"
+                )
         return None
 
     @property
@@ -115,7 +123,7 @@ class Plan:
     @cached_property
     def obstacle(self) -> str | None:
         """Why the engine cannot run it, whatever the memory."""
-        return self.no_method or self.no_closed_form or (None if self.collapsed else self.growing_mixture)
+        return self.unsummable_gaps or self.no_closed_form or (None if self.collapsed else self.growing_mixture)
 
 
 def make_plan(
@@ -196,6 +204,7 @@ class _Planner:
 
     def continuous_parts(self) -> tuple[ContinuousPart, ...]:
         families = [family for family in self.families if family.node.kind != "input" and not family.is_table]
+        families = [family for family in families if not self.visibility.computes(family)]
         return tuple(self._continuous(joined) for joined, _ in self._connected(families, [], discrete=False))
 
     def _continuous(self, families: Sequence[Family]) -> ContinuousPart:

@@ -8,7 +8,7 @@ from gmengine.errors import Error, suggestion
 from gmengine.graph.nodes import is_whole
 
 DEFAULT_MEMORY_LIMIT = 4e9
-METHODS = ("auto", "exact", "structured", "mean_field", "gibbs", "loopy", "collapse")
+METHODS = ("auto", "exact", "structured", "mean_field", "gibbs", "loopy", "collapse", "quadrature", "particles")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -22,11 +22,22 @@ class Tuning:
     chains: int = 4  # gibbs
     draws: int = 300  # gibbs: kept from each chain
     burn_in: int = 100  # gibbs
+    particles: int = 2000
+    check: bool = True  # whether to compare an approximation with a better method on some of the rows
 
     def __post_init__(self) -> None:
-        for name, least in (("max_sweeps", 1), ("starts", 1), ("chains", 1), ("draws", 10), ("burn_in", 0)):
+        for name, least in (
+            ("max_sweeps", 1),
+            ("starts", 1),
+            ("chains", 1),
+            ("draws", 10),
+            ("burn_in", 0),
+            ("particles", 10),
+        ):
             if not is_whole(value := getattr(self, name)) or value < least:
                 raise Error(f"Tuning's {name} must be a whole number of at least {least}, not {value!r}.")
+        if not isinstance(self.check, bool):
+            raise Error(f"Tuning's check must be True or False, not {self.check!r}.")
         for name in ("tol", "damping"):
             if not isinstance(value := getattr(self, name), Real) or not 0 <= float(value) < 1:
                 raise Error(f"Tuning's {name} must be a number from 0 and below 1, not {value!r}.")

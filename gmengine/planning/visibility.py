@@ -1,10 +1,11 @@
 """All that the planner needs to know of the data: which nodes are fully, partly or never observed."""
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 from gmengine.data.evidence import Evidence
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Structure
+from gmengine.graph.structure import Family, Structure
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,22 @@ class Visibility:
             ),
             evidence.rows,
             evidence.sequences,
-        )
+        ).given(structure, ())
+
+    def given(self, structure: Structure, names: Collection[str]) -> "Visibility":
+        """With these nodes seen in full. A function of what is known is then known too, though it is no evidence."""
+        known = set(names)
+        for name in (name for name in structure.families if structure.source and structure.nodes[name].is_function):
+            if all(ref.name in known for ref, child in self.gaps_read if child == name):
+                known.add(name)
+        if not known:
+            return self
+        gaps_read = frozenset((ref, child) for ref, child in self.gaps_read if ref.name not in known)
+        return replace(self, seen=(self.seen - known).union(names), gappy=self.gappy - known, gaps_read=gaps_read)
+
+    def computes(self, family: Family) -> bool:
+        """Whether the node is a function of what is known."""
+        return family.node.is_function and family.name not in self.seen and family.name not in self.gappy
 
     def after(self, earlier: "Visibility") -> "Visibility":
         """For rows that continue earlier ones: what was once hidden stays a variable."""
@@ -52,4 +68,4 @@ class Visibility:
             for ref in family.reads
             if ref.name not in seen or (ref.lag and family.initial == "stationary")
         )
-        return Visibility(seen, frozenset(structure.nodes) - seen, gaps_read)
+        return Visibility(seen, frozenset(structure.nodes) - seen, gaps_read).given(structure, ())

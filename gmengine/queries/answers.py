@@ -7,7 +7,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints, as_diagonals
 from gmengine.data.evidence import Evidence
 from gmengine.distributions.supports import circular_moments, resultants
-from gmengine.errors import TooLargeError
+from gmengine.errors import ConvergenceWarning, TooLargeError, warn
 from gmengine.families.gaussian import Detail
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Answers, Goal, Solution
@@ -16,11 +16,19 @@ from gmengine.planning.methods import InferenceProblem
 
 
 class WithBarrenNodes(Answers):
-    """A node that the solution left out as barren gets a further run, by the same method, when it is asked for."""
+    """A node that the solution left out as barren gets a further run, by the same method, when it is asked for.
+    Where that does not apply, it `may_sample` by particles."""
 
     def __init__(
-        self, first: Solution, problem: InferenceProblem, evidence: Evidence, values: Values, goal: Goal
+        self,
+        first: Solution,
+        problem: InferenceProblem,
+        evidence: Evidence,
+        values: Values,
+        goal: Goal,
+        may_sample: bool,
     ) -> None:
+        self._may_sample = may_sample
         self._solutions, self.diagnostics = [first], first.diagnostics
         self._question, self._evidence, self._values, self._goal = problem, evidence, values, goal
 
@@ -46,6 +54,15 @@ class WithBarrenNodes(Answers):
         problem = replace(self._question, asked=tuple(self._evidence.structure.nodes))
         if problem.request.method != "exact" or problem.why_not_exact:
             problem = replace(problem, asked=(name,))
+        if (
+            self._may_sample
+            and problem.exact_plan.unsummable_gaps
+            and problem.request.method not in ("auto", "particles")
+        ):
+            warn(
+                f"The posterior of {name!r} is approximate, by particles: {problem.why_not_exact}.", ConvergenceWarning
+            )
+            problem = replace(problem, request=replace(problem.request, method="particles", groups=None))
         try:
             self._solutions[1:] = [solve(problem, self._evidence, self._values, self._goal)]
         except TooLargeError as error:

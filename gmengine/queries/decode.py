@@ -11,6 +11,7 @@ from gmengine.arrays import Ints
 from gmengine.data.entries import to_labels
 from gmengine.data.evidence import Column
 from gmengine.graph.graph import Graph
+from gmengine.inference.second_opinion import warn_if_poor
 from gmengine.inference.solution import Goal
 from gmengine.inference.solvers import by_first_method, solver_for
 from gmengine.planning.methods import InferenceProblem, MethodChoice
@@ -55,6 +56,7 @@ def decode(
         solver = solver_for(problem, choice, evidence)
         found = solver.best_states(values)
         solver.decoding.warn_unless_converged(choice.provenance.label)
+        warn_if_poor(problem, choice, evidence, values)
         return found
 
     states = by_first_method(problem, best_states)[1]
@@ -62,7 +64,9 @@ def decode(
     evidence = evidence.with_columns({name: Column(np.ascontiguousarray(path), None) for name, path in states.items()})
     decoded = {name: to_labels(structure.nodes[name], evidence.seen[name].values) for name in discrete}
     if len(discrete) < len(wanted):
-        request = replace(request, method="exact" if method == "exact" else "auto", groups=None)
+        request = replace(
+            request, method=method if method in ("exact", "quadrature", "particles") else "auto", groups=None
+        )
         solution = solve(
             InferenceProblem(structure, Visibility.of(evidence), request, wanted), evidence, values, Goal.SMOOTH
         )

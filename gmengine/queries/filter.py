@@ -20,7 +20,7 @@ from gmengine.potentials.gaussian_chain import ChainBelief
 from gmengine.queries.fixed_lag import Window
 from gmengine.queries.posterior import Posterior
 from gmengine.queries.shortcut import AfterShortcut, Shortcut
-from gmengine.rewrites.nonlinear import lower
+from gmengine.rewrites.nonlinear import lower, uses_mixtures
 
 
 class Filter:
@@ -42,7 +42,8 @@ class Filter:
     ) -> None:
         self._structure, self._account = structure_of(graph), Provenance.of_exact()
         self._stream = Stream(
-            checked_values(lower(self._structure)), Request(method, seed, memory_limit, groups, tuning)
+            checked_values(lower(self._structure, uses_mixtures(method))),
+            Request(method, seed, memory_limit, groups, tuning),
         )
         self._window = Window.of(self._structure, lag)
         self.log_likelihood: float | None = 0.0  # of all rows so far

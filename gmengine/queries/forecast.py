@@ -14,6 +14,7 @@ from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
 from gmengine.inference.sampler import Sampler
+from gmengine.inference.second_opinion import warn_if_poor
 from gmengine.inference.solution import Answers, Goal, InRows
 from gmengine.inference.solvers import by_first_method
 from gmengine.inference.stationary import checked_values
@@ -25,7 +26,7 @@ from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.answers import FromDraws
 from gmengine.queries.posterior import Posterior
-from gmengine.rewrites.nonlinear import lower, lowered
+from gmengine.rewrites.nonlinear import lower, lowered, uses_mixtures
 from gmengine.rewrites.row_parameters import without_pickers
 
 _PATHS = 10_000
@@ -54,10 +55,12 @@ def forecast(
     if not is_whole(steps) or steps < 1:
         raise Error(f"steps must be a whole number of at least 1, not {steps!r}.")
     structure = structure_of(graph)
-    stream, past = Stream(checked_values(lower(structure)), request), lowered(read_evidence(structure, data, sequence))
+    mixtures = uses_mixtures(method)
+    stream = Stream(checked_values(lower(structure, mixtures)), request)
+    past = lowered(read_evidence(structure, data, sequence), mixtures)
     require_size(structure, int(steps) * past.sequences, memory_limit)
     future = replace(read_inputs(structure, inputs, [steps] * past.sequences, sequence, past.ids), columns=past.columns)
-    future, structure = lowered(future), past.structure
+    future, structure = lowered(replace(future, ids=past.ids, sequence_column=sequence), mixtures), past.structure
     if past.ids is not None and future.index is None:
         import pandas as pd
 
@@ -70,10 +73,10 @@ def forecast(
     problem = stream.problem(past, linked, continued=True)
 
     def work(choice: MethodChoice) -> Posterior:
-        if choice.method in ("gibbs", "loopy"):  # these hand on no message, and take empty rows in their stride
-            return _together(
-                replace(stream, request=replace(request, method=choice.method)), past, future, choice.provenance
-            )
+        warn_if_poor(problem, choice, past, past.structure.with_row_values(stream.values))
+        if choice.method in ("gibbs", "loopy") or choice.works_at_points:  # these take empty rows in their stride
+            same = replace(stream, request=replace(request, method=choice.method))
+            return _together(same, past, future, choice.provenance, mixtures)
         solution = stream.run(problem, choice, past, Goal.PREDICTION)
         later = stream.after(solution, past)
         answers, total, provenance = _ahead(later, later.attach(future))
@@ -86,13 +89,14 @@ def forecast(
     return by_first_method(problem, work)[1]
 
 
-def _together(stream: Stream, past: Evidence, future: Evidence, provenance: Provenance) -> Posterior:
+def _together(stream: Stream, past: Evidence, future: Evidence, provenance: Provenance, mixtures: bool) -> Posterior:
     future = replace(stream, history=past.history_after()).attach(future)
     order = np.argsort(np.concatenate([past.sequence_of, future.sequence_of]), kind="stable")
     seen = {name: past.column(Ref(name)).then(future.column(Ref(name))).take(order) for name in past.seen | future.seen}
-    whole = lowered(without_pickers(Evidence(past.structure, past.starts + future.starts, seen)))
+    whole = lowered(without_pickers(Evidence(past.structure, past.starts + future.starts, seen)), mixtures)
     problem = InferenceProblem(whole.structure, Visibility.of(whole), stream.request, tuple(whole.structure.nodes))
-    solution = by_first_method(problem, lambda method: stream.run(problem, method, whole, Goal.SMOOTH))[1]
+    goal = Goal.FILTER if provenance.method == "particles" and _only_causes_are_given(future) else Goal.SMOOTH
+    solution = by_first_method(problem, lambda method: stream.run(problem, method, whole, goal))[1]
     answers = InRows([solution], np.flatnonzero(order >= past.rows))
     return Posterior(answers, future, solution.log_likelihood, provenance, stream.request.memory_limit)
 
@@ -123,7 +127,9 @@ def _ahead(stream: Stream, future: Evidence) -> tuple[Answers, float, Provenance
                 if _loses_nothing(choice := asking("structured").choice()):
                     return *by(problem, choice, Goal.SMOOTH)[:2], problem.provenance_for("structured")
             return _simulated(stream, future), 0.0, problem.provenance_for("sampling")
-    if problem.why_not_exact and not strict and not problem.exact_plan.growing_mixture:
+    if problem.why_not_exact and not (
+        strict or problem.exact_plan.growing_mixture or problem.exact_plan.unsummable_gaps
+    ):
         return *by(problem, asking("structured").choice(), Goal.SMOOTH)[:2], problem.provenance_for("structured")
     return by_first_method(problem, lambda choice: by(problem, choice, Goal.SMOOTH))[1]
 

@@ -10,6 +10,7 @@ from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.structure import Values
 from gmengine.inference.exact.change_of_variables import prepared
+from gmengine.inference.second_opinion import warn_if_poor
 from gmengine.inference.solution import Goal
 from gmengine.inference.solvers import by_first_method, solver_for
 from gmengine.inference.stationary import checked_values
@@ -43,13 +44,21 @@ def infer(
     goal = Goal.SMOOTH if mode == "smooth" else Goal.FILTER
 
     def work(choice: MethodChoice) -> Posterior:
-        same = "auto" if choice.provenance.label != choice.method else choice.method
+        same = (
+            method if choice.works_at_points else "auto" if choice.provenance.label != choice.method else choice.method
+        )
         settled = replace(problem, request=replace(request, method=same, groups=groups if choice.groups else None))
-        if goal is Goal.FILTER and evidence.structure.temporal and not choice.by_exact_engine:
+        if (
+            goal is Goal.FILTER
+            and evidence.structure.temporal
+            and not (choice.by_exact_engine or choice.works_at_points)
+        ):
             answers, total = filter_row_by_row(evidence, values, settled.request)
+            warn_if_poor(problem, choice, evidence, values)
             return Posterior(answers, evidence, total, choice.provenance, memory_limit)
         solution = solver_for(problem, choice, evidence).run(values, goal)
-        answers = WithBarrenNodes(solution, settled, evidence, values, goal)
+        warn_if_poor(problem, choice, evidence, values, solution if goal is Goal.SMOOTH else None)
+        answers = WithBarrenNodes(solution, settled, evidence, values, goal, may_sample=method == "auto")
         return Posterior(answers, evidence, solution.log_likelihood, choice.provenance, memory_limit, solution.cost)
 
     return by_first_method(problem, work)[1]
@@ -75,4 +84,4 @@ def _question(evidence: Evidence, request: Request, filtering: bool) -> Inferenc
     if request.method != "auto" or not barren or problem.why_not_exact:
         return problem
     wider = replace(problem, asked=tuple(barren))
-    return wider if (wider.why_not_exact or wider.stand_ins) and not wider.exact_plan.no_method else problem
+    return wider if (wider.why_not_exact or wider.stand_ins) and not wider.exact_plan.unsummable_gaps else problem

@@ -14,6 +14,7 @@ from gmengine.graph.graph import Graph, structure_of
 from gmengine.inference.blocks.data import BlockData
 from gmengine.inference.exact.change_of_variables import prepared
 from gmengine.inference.exact.engine import Impossible
+from gmengine.inference.second_opinion import warn_if_poor
 from gmengine.inference.solution import Goal, Solver
 from gmengine.inference.solvers import by_first_method, solver_for
 from gmengine.inference.stationary import checked_values
@@ -70,4 +71,6 @@ def log_likelihood(
             "others. Give it some noise, or read gm.infer(graph, data).cost."
         )
     solution.diagnostics.warn_unless_converged(choice.provenance.label)
+    if found.store is None:
+        warn_if_poor(problem, choice, evidence, values)
     return solution.objective

@@ -2,11 +2,12 @@
 
 from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from itertools import count
 from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array
+from gmengine.arrays import Array, wrapped
 from gmengine.data.entries import to_labels
 from gmengine.data.evidence import Evidence
 from gmengine.errors import DataError, Error, TooLargeError, listing
@@ -14,11 +15,17 @@ from gmengine.families.regression import Regression
 from gmengine.graph.graph import Graph
 from gmengine.graph.nodes import Node, Ref, is_whole
 from gmengine.graph.structure import Values
-from gmengine.inference.approximate.draws import completed, exact_draw
+from gmengine.inference.approximate.ascent import CoordinateAscent
+from gmengine.inference.approximate.draws import Random, completed, exact_draw
 from gmengine.inference.approximate.gibbs import Gibbs
+from gmengine.inference.approximate.particles import Particles, ParticleSolution
+from gmengine.inference.approximate.quadrature import PointMixture
+from gmengine.inference.approximate.variational import FieldSolution
+from gmengine.inference.computed import Computing
 from gmengine.inference.exact.engine import ExactSolution
 from gmengine.inference.exact.zero_noise import InTheLimit, ZeroNoise
-from gmengine.inference.solution import Goal, Solution
+from gmengine.inference.second_opinion import warn_if_poor
+from gmengine.inference.solution import Goal, Solution, Solver, Wrapped
 from gmengine.inference.solvers import solver_for
 from gmengine.planning.cost import FLOAT, estimate, in_bytes
 from gmengine.planning.methods import InferenceProblem, NotApplicable, Provenance
@@ -28,8 +35,10 @@ from gmengine.planning.visibility import Visibility
 from gmengine.queries.infer import read_problem
 
 Batches = Iterator[dict[str, Array]]  # without end; each holds one or more draws of every row, end to end
+Drawing = tuple[Solution, Batches]
 
-_BATCH_BYTES = 50_000_000
+_BATCH_BYTES, _ROWS_AT_POINTS = 50_000_000, 50_000
+_NO_PATH = "No path can be drawn. "
 
 
 class Draws(dict[str, Array]):
@@ -55,11 +64,12 @@ def sample_posterior(
 ) -> Draws:
     """Joint draws of all rows of these `nodes`, or of every node that is hidden or has gaps.
 
-    "gibbs" gives successive draws of Markov chains, where exact ones are out of reach, and "auto" falls back on it.
+    Where exact ones are out of reach, "auto" takes the first that applies of "gibbs" (successive draws of Markov
+    chains), "quadrature" and "particles"; and failing those, it draws from a "structured" approximation.
     """
     request = Request(method, seed, memory_limit, groups, tuning)
-    if method not in ("exact", "gibbs", "auto"):
-        raise Error(f"The method {method!r} gives marginals, and no paths. Use 'exact', 'gibbs' or 'auto'.")
+    if method not in (usable := ("auto", "exact", "gibbs", "quadrature", "particles")):
+        raise Error(f"The method {method!r} gives marginals, and no paths. Use one of {listing(usable)}.")
     if not is_whole(draws) or draws < 1:
         raise Error(f"draws must be a whole number of at least 1, not {draws!r}.")
     evidence, values = read_problem(graph, data, sequence, method)
@@ -69,14 +79,17 @@ def sample_posterior(
     obstacle = problem.why_not_exact or (problem.stand_ins and f"{listing(problem.stand_ins)} is nonlinear")
     if method == "exact" and obstacle:
         raise TooLargeError(
-            f"Exact draws are out of reach: {obstacle}. Use method='gibbs' for approximate ones, or ask for fewer "
+            f"Exact draws are out of reach: {obstacle}. Use method='auto' for approximate ones, or ask for fewer "
             "`nodes`."
         )
-    if method == "gibbs" or obstacle:
-        provenance, solution, batches = _by_chains(problem, evidence, values, names)
-    else:
+    if method == "auto" and obstacle:
+        provenance, solution, batches = _by_first_way(problem, evidence, values, names, int(draws))
+    elif method in ("exact", "auto") or (method != "gibbs" and not obstacle):
         provenance, solution, batches = _exactly(problem, evidence, values, names, int(draws))
-    _require_determined(solution, evidence, names)
+    else:
+        provenance, solution, batches = _by_way(method, problem, evidence, values, names, int(draws))
+    if not isinstance(solution, ParticleSolution):  # which refuses such values itself
+        _require_determined(solution, evidence, names)
     result.exact, result.method, result.converged = provenance.exact, provenance.label, solution.diagnostics.converged
     solution.diagnostics.warn_unless_converged(provenance.label)
     result.update(_gathered(batches, evidence, names, int(draws)))
@@ -141,24 +154,92 @@ def _bytes_of_one_draw(plan: Plan) -> int:
     return estimate(plan).memory + FLOAT * floats * plan.visibility.rows + 1
 
 
-def _by_chains(
-    problem: InferenceProblem, evidence: Evidence, values: Values, names: Sequence[str]
+def _by_first_way(
+    problem: InferenceProblem, evidence: Evidence, values: Values, names: Sequence[str], draws: int
 ) -> tuple[Provenance, Solution, Batches]:
-    problem = replace(problem, request=replace(problem.request, method="gibbs"))
+    """Draws from points that could not cover the posterior are the last resort."""
+    failures, poor = list[Error](), None
+    for method in _WAYS:
+        try:
+            found = _by_way(method, problem, evidence, values, names, draws)
+        except NotApplicable as failure:
+            failures.append(failure)
+            continue
+        if found[1].diagnostics.converged or method in ("gibbs", "structured"):
+            return found
+        poor = poor or found
+    if poor is None:
+        raise type(failures[0])(
+            " ".join(dict.fromkeys(str(f).removeprefix(_NO_PATH * bool(n)) for n, f in enumerate(failures)))
+        )
+    return poor
+
+
+def _by_way(
+    method: str, problem: InferenceProblem, evidence: Evidence, values: Values, names: Sequence[str], draws: int
+) -> tuple[Provenance, Solution, Batches]:
+    groups = problem.request.groups if method in ("gibbs", "structured") else None
+    problem = replace(problem, request=replace(problem.request, method=method, groups=groups))
     try:
         choice = problem.choice()
+        if choice.by_exact_engine and choice.provenance.stand_in != "sigma_points":
+            return _exactly(problem, evidence, values, names, draws)
         solver = solver_for(problem, choice, evidence)
-        solver = solver.inner if isinstance(solver, ZeroNoise) else solver
-        solution = solver.run(values, Goal.SMOOTH)
+        solver = solver.under(values) if isinstance(solver, Computing) else solver
+        solution, batches = _WAYS[method](solver, values, names, draws, np.random.default_rng(problem.request.seed))
     except NotApplicable as failure:
         cause = str(failure).rpartition(". Use method=")[0] or str(failure)
-        raise type(failure)(f"No path can be drawn. {cause.removesuffix('.')}.") from None
-    assert isinstance(solver, Gibbs)
-    return (
-        choice.provenance,
-        solution,
-        (completed(solver.field, part, names, solver.random) for part in solver.further()),
-    )
+        raise type(failure)(f"{_NO_PATH}{cause.removesuffix('.')}.") from None
+    if method == "structured":
+        warn_if_poor(problem, choice, evidence, values)
+    return choice.provenance, solution, batches
+
+
+def _by_chains(solver: Solver, values: Values, names: Sequence[str], draws: int, random: Random) -> Drawing:
+    chains = solver.inner if isinstance(solver, ZeroNoise) else solver
+    if not isinstance(chains, Gibbs):
+        raise NotApplicable("Gibbs sampling cannot draw the parents of an angle")
+    solution = chains.run(values, Goal.SMOOTH)
+    return solution, (completed(chains.field, part, names, chains.random) for part in chains.further())
+
+
+def _by_quadrature(solver: Solver, values: Values, names: Sequence[str], draws: int, random: Random) -> Drawing:
+    solution = solver.run(values, Goal.SMOOTH)
+    assert isinstance(solution, PointMixture)
+    plan, copies = solution.solver.at.plan, int(np.clip(_ROWS_AT_POINTS // solver.evidence.rows, 1, draws))
+    return solution, (exact_draw(plan, solution.drawn(copies, random), values, names, random) for _ in count())
+
+
+def _by_particles(solver: Solver, values: Values, names: Sequence[str], draws: int, random: Random) -> Drawing:
+    assert isinstance(solver, Particles)
+    solution, evidence = solver.drawn(values, draws), solver.evidence
+    paths = solution.paths
+    assert paths is not None
+    seen = {name: np.concatenate([evidence.seen[name].values] * draws) for name in names if name not in paths.values}
+    return solution, iter([seen | {name: paths.column(name) for name in names if name in paths.values}])
+
+
+def _from_approximation(solver: Solver, values: Values, names: Sequence[str], draws: int, random: Random) -> Drawing:
+    inner = solution = solver.run(values, Goal.SMOOTH)
+    while isinstance(inner, Wrapped):
+        inner = inner.inner
+
+    def draw() -> dict[str, Array]:
+        if isinstance(inner, ExactSolution):
+            return exact_draw(inner.plan, inner.engine.evidence, inner.values, names, random)
+        assert isinstance(inner, FieldSolution)
+        inner.field.load(drawn := CoordinateAscent(inner.field, inner.state).draw(random))
+        return completed(inner.field, drawn, names, random)
+
+    return solution, (draw() for _ in count())
+
+
+_WAYS = {
+    "gibbs": _by_chains,
+    "quadrature": _by_quadrature,
+    "particles": _by_particles,
+    "structured": _from_approximation,
+}
 
 
 def _gathered(batches: Batches, evidence: Evidence, names: Sequence[str], draws: int) -> dict[str, Array]:
@@ -170,6 +251,8 @@ def _gathered(batches: Batches, evidence: Evidence, names: Sequence[str], draws:
         for name, drawn in next(batches).items():
             column = columns[name]
             batch = drawn.reshape(-1, *column.values.shape)[: draws - done]
+            if angles := list(nodes[name].angles):
+                batch[..., angles] = wrapped(batch[..., angles])
             result[name][done : done + len(batch), rows] = np.where(column.mask(), batch, column.values)
         done += len(batch)
     return {

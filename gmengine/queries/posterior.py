@@ -9,7 +9,7 @@ import numpy as np
 from scipy.special import entr
 
 from gmengine import memory
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, wrapped
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
 from gmengine.errors import DataError, Error, GraphError, TooLargeError, suggestion
@@ -20,6 +20,7 @@ from gmengine.planning.cost import FLOAT, in_bytes
 from gmengine.planning.methods import Provenance
 from gmengine.threads import MOVE, in_threads, spans_of_work
 
+_SUMMING = ("exact", "quadrature", "particles")  # with no error of their own, these have summed everything out
 _ALWAYS_GIVEN = 1e6  # bytes; a tiny memory_limit only serves to rule out exact inference
 
 
@@ -71,6 +72,9 @@ class NodePosterior:
     def _moment(self, detail: Detail) -> Array:
         self._require(discrete=False)
         mean, spread, which = self._answers.shared_moments(self._node.name, detail)
+        if detail == "mean" and self._node.angles:
+            is_gap = self._evidence.column(self._node.lag(0)).mask()
+            mean = np.where(is_gap & np.isin(np.arange(self._node.dim), self._node.angles), wrapped(mean), mean)
         return (
             self._finished(memory.copy(mean)) if detail == "mean" or spread is None else self._finished(spread, which)
         )
@@ -106,6 +110,9 @@ class Posterior:
         self.reason, self.groups = provenance.reason, provenance.groups
         diagnostics = answers.diagnostics
         self.converged, self.history = diagnostics.converged, diagnostics.history
+        self.log_likelihood_error = (
+            0.0 if diagnostics.error is None and provenance.label in _SUMMING else diagnostics.error
+        )
         self.r_hat, self.ess = _in_given_order(diagnostics.r_hat, evidence), _in_given_order(diagnostics.ess, evidence)
         self.mc_error = _in_given_order(diagnostics.mc_error, evidence)
         self._answers, self._evidence, self._names = answers, evidence, evidence.structure.visible
@@ -157,8 +164,23 @@ class Posterior:
             )
         return self._evidence.in_given_order(table)
 
-    def to_frame(self, names: str | Node | Iterable[str | Node] | None = None) -> Any:
-        """A pandas frame with `<entry>.mean` and `<entry>.std`, or `<node>=<label>`, for these nodes or for all."""
+    @cached_property
+    def sequence(self) -> Array:
+        """`(rows,)`: the sequence that each row belongs to: its value in the `sequence` column, or its place."""
+        evidence = self._evidence
+        numbers: Array = evidence.in_given_order(evidence.sequence_of)
+        if evidence.ids is None:
+            return numbers
+        import pandas as pd
+
+        return np.asarray(pd.Index(evidence.ids, tupleize_cols=False))[numbers]
+
+    def to_frame(self, names: str | Node | Iterable[str | Node] | None = None, *, sequence: bool | None = None) -> Any:
+        """A pandas frame with `<entry>.mean` and `<entry>.std`, or `<node>=<label>`, for these nodes or for all.
+
+        With `sequence`, its first column says which sequence each row belongs to. That is the default where the graph
+        has a per-sequence Gaussian, and the index does not already say.
+        """
         import pandas as pd
 
         labels, blocks = [], [np.zeros((self._evidence.rows, 0))]
@@ -171,7 +193,18 @@ class Posterior:
                 entries = self._evidence.columns.get(node.name) or node.entry_names()
                 labels += [f"{entry}.{moment}" for entry in entries for moment in ("mean", "std")]
                 blocks.append(np.stack([posterior.mean, posterior.std], axis=2).reshape(len(posterior.mean), -1))
-        return pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index)
+        frame, column = (
+            pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index),
+            self._evidence.sequence_column,
+        )
+        if sequence is None:
+            has_effects = any(node.is_carried for node in self._names.values())
+            sequence = (
+                has_effects and self._evidence.sequences > 1 and (column is None or column not in frame.index.names)
+            )
+        if sequence:
+            frame.insert(0, "sequence" if column is None else column, self.sequence, allow_duplicates=True)
+        return frame
 
 
 def _require_room(what: str, floats: int, memory_limit: float, cure: str) -> None:

@@ -58,6 +58,9 @@ class Shortcut:
             return known
         entries = sum(node.dim for node in structure.nodes.values()) + message_in.message.mean.size
         linear = all(node.kind in ("gaussian", "input") for node in structure.nodes.values()) and not structure.by_row
+        linear &= not (
+            structure.functions or any(node.angles or node.per_sequence for node in structure.nodes.values())
+        )
         return Shortcut(structure, stream, message_in) if linear and entries <= _MOST_ENTRIES else None
 
     def advance(self, before: ChainBelief, row: Any) -> tuple[ChainBelief, Array, float] | None:

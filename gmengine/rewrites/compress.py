@@ -24,7 +24,12 @@ _THIN = 1e-5  # of a variance
 
 def is_quadratic(evidence: Evidence, plan: Plan) -> bool:
     structure = evidence.structure
-    nonlinear = structure.nonlinear or structure.source or any(family.is_generalised for family in plan.families)
+    nonlinear = (
+        structure.nonlinear
+        or structure.functions
+        or structure.source
+        or any(f.is_generalised or f.node.angles for f in plan.families)
+    )
     return not (structure.temporal or nonlinear or any(structure.nodes[name].discrete for name in plan.hidden))
 
 

@@ -18,11 +18,17 @@ from gmengine.graph.structure import Structure
 from gmengine.parameters.constraints import REAL, SIMPLEX
 from gmengine.parameters.forms import as_variances
 from gmengine.parameters.param import diag
+from gmengine.rewrites.function_edges import with_results
 from gmengine.rewrites.mixtures import Mixture, mixture_for
 from gmengine.rewrites.row_parameters import with_pickers
 
 _SUMMED_COMPONENTS = 256  # joint, of all the entries of all the roots
 _MOST_COMPONENTS, _FEWEST_COMPONENTS = 12, 3  # of one entry
+
+
+def uses_mixtures(method: str) -> bool:
+    """The methods that work at points need no stand-in for a nonlinear root."""
+    return method not in ("quadrature", "particles")
 
 
 def lowered(evidence: Evidence, mixtures: bool = True) -> Evidence:
@@ -33,7 +39,7 @@ def lowered(evidence: Evidence, mixtures: bool = True) -> Evidence:
 
 
 def lower(structure: Structure, mixtures: bool = True) -> Structure:
-    return _lower(structure, mixtures) if structure.nonlinear else structure
+    return _lower(structure, mixtures) if structure.nonlinear or structure.functions else structure
 
 
 def independent_entries(structure: Structure, name: str) -> list[tuple[float, float]] | None:
@@ -68,7 +74,8 @@ def _lower(structure: Structure, mixtures: bool) -> Structure:
         if name in fitted:
             declarations += (_summed if components <= _SUMMED_COMPONENTS else _apart)(declaration.node, fitted[name])
         else:
-            declarations += _through_g(declaration) if name in structure.nonlinear else [declaration]
+            *results, declaration = with_results(structure, declaration)
+            declarations += results + (_through_g(declaration) if name in structure.nonlinear else [declaration])
     return replace(
         resolve({declaration.node.name: declaration for declaration in declarations}),
         source=structure,
@@ -94,7 +101,7 @@ def _gaussian(
 def _through_g(declaration: Declaration) -> list[Declaration]:
     node = declaration.node
     argument = Node(f"{node.name} (before g)", "gaussian", node.dim, keys_of=node.name, internal=True)
-    output = replace(node, kind="gaussian", keys_of=f"{node.name} (g)", applies_g=True)
+    output = replace(node, kind="gaussian", keys_of=f"{node.name} (g)", is_function=True)
     return [
         replace(declaration, node=argument),
         _gaussian(output, 0, np.ones(node.dim), {Ref(argument.name): np.eye(node.dim)}),

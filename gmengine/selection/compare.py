@@ -14,14 +14,14 @@ from gmengine.data.entries import as_data
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
 from gmengine.data.weights import Moments
-from gmengine.errors import DataError, Error, FitWarning, GraphError
+from gmengine.errors import DataError, Error, FitWarning, GraphError, warn
 from gmengine.fitting.fit import whole_fit
 from gmengine.fitting.result import Fit
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import is_whole
 from gmengine.host.silence import silenced
 from gmengine.planning.request import Request
-from gmengine.selection.comparison import Comparison, Entry, checked_criterion
+from gmengine.selection.comparison import CRITERIA, Comparison, Entry, checked_criterion
 from gmengine.selection.folds import Fold, folds_of
 
 _MOST_MODELS = 1000
@@ -99,7 +99,24 @@ def compare(
         )
     _add_errors(list(entries.values()))
     held_out = sum(int((fold.held_out & valued & ~given).sum()) for fold in splits)
-    return Comparison(entries, by, rows, held_out, scheme, int((valued & given).sum()))
+    comparison = Comparison(entries, by, rows, held_out, scheme, int((valued & given).sum()))
+    _add_doubts(comparison, entries)
+    return comparison
+
+
+def _add_doubts(comparison: Comparison, entries: dict[Hashable, Entry]) -> None:
+    """A lower bound may deserve a higher place, and any other rough estimate a higher or a lower one."""
+    rankings = {criterion: comparison.ranking(criterion) for criterion in CRITERIA}
+    for name, entry in entries.items():
+        if entry.fit is None or entry.fit.method in ("exact", "quadrature", "mixture"):
+            continue
+        is_bound = entry.fit.method in ("structured", "mean_field")
+        in_doubt = [c for c, names in rankings.items() if name in names[is_bound:] and len(names) > 1]
+        if in_doubt:
+            cause = "a lower bound, which may be loose" if is_bound else "an estimate, which may be off"
+            entry.notes.append(f"Its log-likelihood is {cause}, so the order is in doubt.")
+        if comparison.by in in_doubt:
+            warn(f"The order of the models is in doubt: the log-likelihood of {name!r} is {cause}.", FitWarning)
 
 
 def _makers(models: Any, sizes: Any) -> dict[Hashable, Callable[[], Graph]]:

@@ -8,7 +8,7 @@ from gmengine.inference.exact.change_of_variables import can_unmix
 from gmengine.planning.methods import InferenceProblem
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
-from gmengine.rewrites.nonlinear import lower
+from gmengine.rewrites.nonlinear import lower, uses_mixtures
 
 
 def problem_for(
@@ -16,8 +16,9 @@ def problem_for(
 ) -> InferenceProblem:
     """For these data or, with none, for complete data on the observed nodes."""
     visibility = Visibility.declared(structure) if evidence is None else Visibility.of(evidence)
-    if structure.nonlinear and not (request.method in ("auto", "exact") and can_unmix(structure, visibility)):
-        structure = lower(structure)
+    unmixes = request.method in ("auto", "exact") and can_unmix(structure, visibility)
+    if (structure.nonlinear or structure.functions) and not unmixes:
+        structure = lower(structure, uses_mixtures(request.method))
         visibility = (
             Visibility.declared(structure)
             if evidence is None

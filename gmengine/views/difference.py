@@ -161,6 +161,11 @@ def _details(old: Structure, new: Structure, pairs: Pairs, name: str, other: str
         yield f"the size of {name} goes from {before.node.dim} to {after.node.dim}"
     if before.node.links and after.node.links and set(before.node.links) != set(after.node.links):
         yield f"the function of {name} becomes {', '.join(dict.fromkeys(link.name for link in after.node.links))}"
+    functions = [[edge.name for edge in family.functions] for family in (before, after)]
+    if functions[0] != functions[1]:
+        yield f"the edges into {name} go through {', '.join(functions[1]) or 'no function'}"
+    if before.node.angles != after.node.angles:
+        yield f"the angles of {name} become {list(after.node.angles)}"
     if "none" not in (before.initial, after.initial) and before.initial != after.initial:
         yield f"the first rows of {name} go from {before.initial!r} to {after.initial!r}"
     parts = (*before.node.intercepts, "noise", *before.node.intercepts.values(), "initial_cov")

@@ -68,6 +68,10 @@ class _Views:
                 links.setdefault((ref.name, switch, ref.lag > 0), []).append(ref.lag)
             for (parent, switch, lagged), lags in links.items():
                 label = ("&nbsp;&nbsp;" + ", ".join(f"t−{lag}" for lag in sorted(lags))) * lagged
+                through = (
+                    e.name for e in family.functions if not switch and any(Ref(parent, n) in e.parents for n in lags)
+                )
+                label += "".join(f"&nbsp;&nbsp;<i>{for_graphviz(function)}</i>" for function in through)
                 free = {"constraint": "false"} if lagged and structure.rank[parent] > structure.rank[name] else {}
                 sketch.edge(Ref(parent), Ref(name), label, **_edge_style(switch, lagged), **free)
         return sketch
@@ -225,7 +229,8 @@ class _Views:
 
 def _links(structure: Structure, family: Family) -> Iterator[tuple[Ref, bool]]:
     """Each parent, and whether it sets parameters: a switch, or an input that gives them by row."""
-    yield from ((ref, False) for ref in family.parents)
+    arguments = (ref for edge in family.functions for ref in edge.parents)
+    yield from ((ref, False) for ref in dict.fromkeys([*family.parents, *arguments]))
     yield from ((ref, True) for ref in family.switches)
     sources = dict.fromkeys(source for key in family.by_row for source in structure.slots[key].inputs)
     yield from ((Ref(source), True) for source in sources)

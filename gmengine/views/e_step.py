@@ -10,6 +10,7 @@ from gmengine.planning.junction import Clique
 from gmengine.planning.methods import MethodChoice
 from gmengine.planning.plan import ContinuousPart, Part, Plan
 from gmengine.views.formula import ONE, Formula, apply, call, equal, listed, literal, product, total
+from gmengine.views.integrals import by_particles, by_pooling, by_quadrature, by_sigma_points
 from gmengine.views.lesson import Item, Line
 from gmengine.views.notation import Notation, is_noiseless, normal
 
@@ -22,9 +23,15 @@ def e_step(choice: MethodChoice, in_limit: bool) -> list[Item]:
         return _unmixing(plan, in_limit)
     if in_limit and not plan.structure.temporal:
         return _least_error(plan)
+    if choice.works_at_points:
+        return (
+            by_quadrature(choice.integration) + _Passes(choice.integration.rest).items()
+            if choice.integration
+            else by_particles(plan)
+        )
     items = _Passes(plan).items() if choice.by_exact_engine else _group_updates(choice)
     if choice.provenance.stand_in:
-        items.insert(0, "Nodes that the graph does not declare stand in for its nonlinear ones.")
+        items[:0] = ["Nodes that the graph does not declare stand in for its nonlinear parts.", *by_sigma_points(plan)]
     if items and plan.visibility.seen & plan.visibility.gappy:
         items.append("A missing entry that no other node reads drops out of its node's density.")
     return items
@@ -85,10 +92,18 @@ class _Passes:
         if part.tree is None:
             density = product(self.notation.density(family) for family in part.families)
             return ["The likelihood of each row:", Line(equal(likelihood, density))]
+        if (
+            part.interface
+            and all(self.plan.structure.nodes[ref.name].per_sequence for ref in part.interface)
+            and not part.switching
+        ):
+            return by_pooling(self.plan, part, likelihood)
         state = self._only_state(part)
         if state:
             return _Moments(self.notation, part, state).items(likelihood)
         items = self._tree(part, self._densities(part, discrete=False), "integral", part.boundary, likelihood)
+        if carried := [family.name for family in part.families if family.node.per_sequence]:
+            items.append(f"The density of {', '.join(carried)} enters in the first row. Later rows keep its value.")
         items.append("Each of these is Gaussian, so an integral is one step of Gaussian elimination.")
         if part.switching:
             items.append(
@@ -106,7 +121,11 @@ class _Passes:
         others = [family for family in part.families if family is not state]
         lags = {ref.lag for ref in state.reads if ref.name == state.name}
         measured = all(ref.lag == 0 for family in others for ref in family.reads if ref.name == state.name)
-        plain = state.initial in ("none", "values") and state.longest_lag == max(lags, default=0) <= 1
+        plain = (
+            not state.node.per_sequence
+            and state.initial in ("none", "values")
+            and state.longest_lag == max(lags, default=0) <= 1
+        )
         return state if plain and measured and len(others) == 1 and not others[0].longest_lag else None
 
     def _tree(

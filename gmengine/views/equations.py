@@ -29,6 +29,7 @@ def equation(structure: Structure, family: Family) -> Item:
         formula = equal(left, call("|".join(names), right) if names else right)
     facts = [f"{node.dim} states" if node.discrete else f"dim {node.dim}"]
     facts += (["observed"] if node.observed else []) + (["once for each sequence"] if node.per_sequence else [])
+    facts += [f"entry {entry} is an angle" for entry in node.angles]
     for slot in (slot for slot in structure.slots.values() if slot.node == node.name and not slot.internal):
         if slot.derived and str(slot.derived.formula) != slot.key:
             facts.append(f"{slot.key} = {slot.derived.formula}")

@@ -10,8 +10,9 @@ from gmengine.errors import Error, TooLargeError, suggestion
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
 from gmengine.graph.structure import Slot, Structure
-from gmengine.planning.cost import Cost, estimate, in_bytes, in_figures
+from gmengine.planning.cost import FLOAT, Cost, estimate, in_bytes, in_figures
 from gmengine.planning.group_cost import estimate_grouped
+from gmengine.planning.integration import FIRST_POINTS
 from gmengine.planning.limits import lacks_density
 from gmengine.planning.methods import MethodChoice
 from gmengine.planning.plan import ContinuousPart, Plan
@@ -115,7 +116,7 @@ def explanation_of(
     plan, provenance, structure = choice.plan, choice.provenance, problem.structure
     in_limit, cost = lacks_density(plan, evidence), _estimate(choice, request)
     algorithm = algorithm_name(choice, in_limit)
-    steps = _steps(plan) if choice.by_exact_engine else _group_steps(choice)
+    steps = _steps(plan) if choice.by_exact_engine else _point_steps(choice) or _group_steps(choice)
     if structure.nonlinear:
         steps = ["Invert the weights to get the sources; add the log determinant to their log densities."]
     if in_limit:
@@ -153,9 +154,24 @@ def _braces(refs: Iterable[Ref]) -> str:
     return "{" + ", ".join(_texts(refs)) + "}"
 
 
+def _point_steps(choice: MethodChoice) -> list[str]:
+    if integration := choice.integration:
+        unit = "sequence" if choice.plan.structure.temporal else "row"
+        opening = f"In each {unit}, centre points on the posterior of {', '.join(integration.names)}. Given each point:"
+        return [opening, *(f"  {step}" for step in _steps(integration.rest)), "Add points until the sum settles."]
+    steps = [
+        "Take each particle through the nodes of a row. A Gaussian stays a belief until a child needs its value.",
+        "Weigh the particles by the row's data, and resample them once half their number is lost.",
+        "For smoothing and draws, go back from the last row, choosing among the particles of each.",
+    ]
+    return steps if choice.works_at_points else []
+
+
 def _group_steps(choice: MethodChoice) -> list[str]:
     steps = [_UPDATES[choice.method], *(f"  {{{', '.join(group)}}}" for group in choice.groups)]
-    stand_in = "Each log-linear node acts on its hidden Gaussian parents through a Gaussian, refitted each time."
+    stand_in = (
+        "Each node that is not Gaussian acts on its hidden Gaussian parents through a Gaussian, refitted each time."
+    )
     return steps + ([stand_in] if choice.plan.no_closed_form else [])
 
 
@@ -195,8 +211,14 @@ def _learning(structure: Structure, in_limit: bool) -> list[str]:
     keys: dict[str, list[str]] = {}
     for slots in structure.ties.values():
         keys.setdefault(_update(structure, slots[0], in_limit), []).append(" = ".join(slot.key for slot in slots))
-    if structure.learnt_variables:
-        keys["quasi-Newton, with the exact gradient pulled back through the formulas"] = [*structure.learnt_variables]
+    for name in structure.learnt_variables:
+        in_function = any(slot.key in structure.function_keys for slot in structure.uses(name))
+        how = (
+            "on the likelihood, by differences"
+            if in_function
+            else "with the exact gradient pulled back through the formulas"
+        )
+        keys.setdefault(f"quasi-Newton, {how}", []).append(name)
     return [f"{', '.join(names)}: {update}" for update, names in keys.items()]
 
 
@@ -220,6 +242,14 @@ def _update(structure: Structure, slot: Slot, in_limit: bool) -> str:
 def _estimate(choice: MethodChoice, request: Request) -> Cost:
     if choice.by_exact_engine:
         return estimate(choice.plan)
+    if choice.works_at_points:
+        integration, plan = choice.integration, choice.plan
+        copies = FIRST_POINTS[integration.entries] ** integration.entries if integration else request.tuning.particles
+        if integration:
+            each = estimate(integration.rest)
+            return Cost(each.memory * copies, each.operations * copies, each.largest)
+        entries = sum(family.node.dim * (1 + sum(plan.structure.sizes(family.weighted))) for family in plan.families)
+        return Cost(FLOAT * copies * plan.visibility.rows * (2 + len(plan.hidden)), copies * entries, "the particles")
     return estimate_grouped(choice.plan, choice.groups, choice.method, request.tuning.chains)
 
 
@@ -228,5 +258,5 @@ def _cost(choice: MethodChoice, cost: Cost, has_data: bool) -> str:
     memory = (
         f", and {in_bytes(cost.memory)} of working memory for {rows:,} row{'s' if rows > 1 else ''}" if has_data else ""
     )
-    each = "row" if choice.by_exact_engine else "row in each sweep"
+    each = "row" if choice.by_exact_engine or choice.works_at_points else "row in each sweep"
     return f"About {in_figures(cost.operations)} operations for each {each}{memory}."

@@ -34,7 +34,7 @@ def closed_form(structure: Structure, family: Family) -> str | None:
     """A distribution's own M step in words, where that is the one taken."""
     slots, law = [structure.slots[key] for key in family.intercept_keys], family.node.distribution
     is_plain = all(structure.is_unconstrained(slot.key) and slot.axes == family.selectors for slot in slots)
-    return law.m_step if law and is_plain and not family.weighted else None
+    return law.m_step if law and is_plain and not (family.weighted or family.functions) else None
 
 
 def _provisos(structure: Structure) -> list[Item]:
@@ -108,7 +108,7 @@ class _Updates:
             return self._gaussian() + self._first_rows()
         usual, first = self._learnt(*family.intercept_keys, *family.weight_keys), self._learnt(*family.initial_keys)
         is_ratio, items = has_ratio_updates(family), list[Item]()
-        if is_ratio and not family.weighted:
+        if is_ratio and not (family.weighted or family.functions):
             items += [self._counts(slot, False) for slot in usual]
         elif usual:
             items.append(

@@ -1,5 +1,7 @@
 """Textbook names for what the planner derived. They are attached afterwards, and nothing that computes reads them."""
 
+import numpy as np
+
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure
 from gmengine.planning.methods import MethodChoice
@@ -11,6 +13,8 @@ _APPROXIMATIONS = {
     "mean_field": "mean-field variational inference",
     "gibbs": "blocked Gibbs sampling",
     "loopy": "loopy belief propagation",
+    "quadrature": "adaptive Gauss-Hermite quadrature",
+    "particles": "particle filter, with backward simulation",
 }
 # By the hidden nodes, in alphabetical order; then by the noise of the one observed node, where that matters.
 _MODELS = {
@@ -28,6 +32,14 @@ def model_name(structure: Structure) -> str | None:
     """For one observed Gaussian node, under hidden nodes that read no past but their own last row."""
     families = [family for family in structure.families.values() if family.node.kind != "input"]
     outputs, hidden = ([other for other in families if other.node.observed == seen] for seen in (True, False))
+    if (
+        len(hidden) == 1
+        and hidden[0].node.kind == "gaussian"
+        and (known := _effect_name(structure, hidden[0], outputs))
+    ):
+        return known
+    if structure.functions or any(family.node.angles for family in outputs):
+        return None
     if len(hidden) == 1 and any(family.node.distribution for family in outputs):
         return _latent_class_name(hidden[0], outputs)
     if len(outputs) != 1 or outputs[0].node.kind != "gaussian" or outputs[0].longest_lag:
@@ -50,6 +62,29 @@ def model_name(structure: Structure) -> str | None:
         names = _MODELS.get(kinds, {})
         name = names.get(noise or "", names.get("any"))
     return name and name + (", with inputs" if given else "")
+
+
+def _effect_name(structure: Structure, hidden: Family, outputs: list[Family]) -> str | None:
+    """One hidden Gaussian that every output reads, where that is not a linear Gaussian model of one row or chain."""
+    state, laws = Ref(hidden.name), [family.node.distribution for family in outputs]
+    if not outputs or any(state not in family.reads or family.longest_lag for family in outputs):
+        return None
+    if structure.functions:
+        return "nonlinear state-space model" if hidden.longest_lag else None
+    if hidden.node.per_sequence:
+        is_linear = all(family.node.kind == "gaussian" for family in outputs)
+        return "linear mixed model" if is_linear else "generalised linear mixed model"
+    if hidden.longest_lag:
+        on_spread = all(
+            law and law.domain.least == -np.inf and state not in f.weights[0]
+            for law, f in zip(laws, outputs, strict=True)
+        )
+        return "stochastic volatility" if on_spread else None
+    return (
+        "item response model"
+        if all(law and np.isfinite(law.domain.most) and law.domain.is_discrete for law in laws)
+        else None
+    )
 
 
 def _latent_class_name(hidden: Family, outputs: list[Family]) -> str | None:
@@ -80,7 +115,9 @@ def algorithm_name(choice: MethodChoice, in_limit: bool) -> str:
 
 def _engine_name(choice: MethodChoice) -> str:
     plan = choice.plan
-    if choice.method in _APPROXIMATIONS:
+    if choice.method in _APPROXIMATIONS and not (
+        choice.by_exact_engine and choice.method in ("quadrature", "particles")
+    ):
         return _APPROXIMATIONS[choice.method]
     if plan.growing_mixture:
         return "GPB2 filter and Kim's smoother"
@@ -92,6 +129,12 @@ def _engine_name(choice: MethodChoice) -> str:
 def _gaussian_name(plan: Plan, part: ContinuousPart) -> str:
     assert part.tree is not None
     each = " for each discrete state" if part.boundary else ""
+    if (
+        part.interface
+        and all(plan.structure.nodes[ref.name].per_sequence for ref in part.interface)
+        and not part.switching
+    ):
+        return f"Henderson's mixed-model equations, for each sequence{each and ' and discrete state'}"
     if part.interface:
         diffuse = any(family.initial == "diffuse" for family in part.families)
         return f"{'exact diffuse ' if diffuse else ''}Kalman filter and RTS smoother{each}"

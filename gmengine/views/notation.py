@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from gmengine.graph.functions import FunctionEdge
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Slot, Structure
 from gmengine.parameters.forms import as_variances
@@ -79,7 +80,14 @@ class Notation:
 
     def terms(self, family: Family, without: Iterable[Ref] = ()) -> list[Formula]:
         pairs = zip(family.weight_keys, family.weighted, strict=True)
-        return [self.term(key, ref) for key, ref in pairs if ref not in without]
+        return [self.term(key, ref) for key, ref in pairs if ref not in without] + self.functions(family, 0)
+
+    def functions(self, family: Family, link: int) -> list[Formula]:
+        return [self.applied(edge) for edge in family.functions if edge.link == link]
+
+    def applied(self, edge: FunctionEdge) -> Formula:
+        keywords = (variable(Ref(keyword)) for keyword in edge.keywords)
+        return call(edge.name if edge.name.isidentifier() else "f", *self.nodes(edge.parents), *keywords)
 
     def mean(self, family: Family, without: Iterable[Ref] = ()) -> Formula:
         return total([self.parameter(family.key("bias")), *self.terms(family, without)])
@@ -87,6 +95,7 @@ class Notation:
     def linked(self, family: Family, link: int = 0) -> Formula:
         """A table or a distribution's parameter, with what the weights add to its link."""
         key, terms = family.intercept_keys[link], [self.term(key, ref) for ref, key in family.weights[link].items()]
+        terms += self.functions(family, link)
         intercept, link_name = self.parameter(key), self.structure.slots[key].constraint.unlinked.link_name
         if not terms or link_name == "identity":
             return total([intercept, *terms])
@@ -103,10 +112,10 @@ class Notation:
         """Of a node given its parents."""
         node = family.node
         if node.discrete:
-            return call("normalised", self.linked(family)) if family.weighted else self.linked(family)
+            return call("normalised", self.linked(family)) if family.is_generalised else self.linked(family)
         if node.distribution:
             return call(node.distribution.name, apply(";", self.node(node.name), listed(self.arguments(family))))
-        if node.links or node.applies_g:
+        if node.links or node.is_function:
             return call("p", apply("given", self.node(node.name), listed(self.nodes(family.reads))))
         return normal(self.node(node.name), self.mean(family), self.matrix(family.key("noise")))
 

@@ -74,7 +74,11 @@ def _parameter(structure: Structure, slot: Slot) -> str:
         [f"{ref}={state}" for state in structure.nodes[ref.name].states] for ref in slot.axes
     ]
     names += [node.states if node.discrete else node.entry_names() for node in owners] or [[""]]
-    if family.table_key or (family.node.distribution and slot.key not in family.weight_keys and len(slot.tail) > 1):
+    if (
+        (slot.key in family.function_keys and slot.tail)
+        or family.table_key
+        or (family.node.distribution and slot.key not in family.weight_keys and len(slot.tail) > 1)
+    ):
         names[len(slot.axes) :] = structure.tail_labels(slot)
     link_key = structure.link_key(slot.key)
     values = slot.start if link_key else slot.constraint.natural(slot.start)

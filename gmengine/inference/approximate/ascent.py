@@ -2,7 +2,7 @@
 
     ELBO = E[log p(data, hidden)] + entropy(q) ≤ log p(data),    log q[group] ← E[log p] under the other groups
 
-A log-linear child leaves that update with no closed form, so its Gaussian parents take a natural-gradient step.
+A child that is not Gaussian leaves that update with no closed form, so its parents take a natural-gradient step.
 """
 
 import math
@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gmengine.arrays import Array
+from gmengine.inference.approximate.factor import NonConjugate
 from gmengine.inference.approximate.field import Field
 from gmengine.inference.approximate.groups import GroupFit, NoSupport
-from gmengine.inference.approximate.loglinear_factor import LogLinearFamily
 from gmengine.inference.approximate.marginals import Marginal, Scope, Site
 from gmengine.inference.exact.engine import impossible_in
 from gmengine.planning.methods import NotApplicable
@@ -81,9 +81,7 @@ class CoordinateAscent:
     def _step(self, number: int, messages: Sequence[tuple[Scope, Marginal]]) -> None:
         """A natural-gradient step, shortened in each sequence until it raises the ELBO there."""
         field, before = self.field, self.state
-        ports = [
-            (port, log_linear) for port in field.ports[number] if isinstance(log_linear := port.factor, LogLinearFamily)
-        ]
+        ports = [(port, factor) for port in field.ports[number] if isinstance(factor := port.factor, NonConjugate)]
         old = before.sites.get(number)
         if old is None:
             old = [
@@ -113,6 +111,16 @@ class CoordinateAscent:
             field.load(before.marginals)
         else:
             self.state = replace(self.state, sites={**before.sites, number: sites})
+
+    def draw(self, random: np.random.Generator) -> dict[Scope, Marginal]:
+        """One from q, in which the groups are independent."""
+        field, drawn = self.field, {}
+        for number, group in enumerate(field.groups):
+            ports = (port for port in field.ports[number] if not port.factor.is_conjugate)
+            sites = zip(ports, self.state.sites.get(number, ()), strict=False)
+            messages = [*field.messages(number), *((port.scope, site.potential()) for port, site in sites)]
+            drawn.update(group.draw(messages, random))
+        return drawn
 
     def hottest(self) -> float:
         """A temperature at which the groups hardly feel one another."""

@@ -12,7 +12,7 @@ from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
-from gmengine.inference.approximate.marginals import Marginal, Marginals, Scope
+from gmengine.inference.approximate.marginals import Marginal, Marginals, Scope, Site
 from gmengine.inference.statistics import Statistics
 
 Split = Callable[[Sequence[Ref]], list[Scope]]  # a factor's hidden variables, into blocks that are independent
@@ -24,7 +24,7 @@ class Factor(ABC):
     """It holds the current marginal of each of its blocks."""
 
     name = ""  # of its node
-    is_conjugate = True  # otherwise its Gaussian blocks get a Site, which is only a proposal
+    is_conjugate = True
 
     def __init__(self, blocks: list[Scope]) -> None:
         self.blocks = blocks
@@ -116,6 +116,33 @@ class CaseFactor(Factor):
             if block.selects and number != without:
                 weights *= block.weights(self.marginals[number][rows])
         return weights
+
+
+class NonConjugate(CaseFactor):
+    """A generalised linear family. Its Gaussian blocks get a `Site`, which is only a proposal."""
+
+    is_conjugate = False
+
+    @abstractmethod
+    def site(self, block: int, from_data: bool) -> Site:
+        """A Gaussian with the slope and curvature of the expected logarithm at the block's marginal. `from_data` says
+        that there is no marginal yet."""
+
+    @abstractmethod
+    def likeliest_links(self) -> list[Array]:
+        """In each row, where the marginals hold a draw."""
+
+    def pooled(self, precision: Array, linear: Array) -> Site:
+        """From each case to each row."""
+        by_case = self.weights()
+        return Site(
+            np.einsum("cr,crij->rij", by_case, precision.reshape(*by_case.shape, *precision.shape[1:])),
+            np.einsum("cr,cri->ri", by_case, linear.reshape(*by_case.shape, -1)),
+        )
+
+    def likeliest_cases(self) -> Ints:
+        weights = self.weights()
+        return np.asarray(weights.argmax(0) * weights.shape[1] + np.arange(weights.shape[1]))
 
 
 def tiled(by_row: Array, configurations: int) -> Array:

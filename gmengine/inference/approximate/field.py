@@ -1,6 +1,6 @@
 """The factor graph that the approximations share: factors, groups of hidden nodes, and the ports between them."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 
 import networkx as nx
@@ -11,8 +11,9 @@ from gmengine.data.evidence import Evidence
 from gmengine.families.gaussian import Detail
 from gmengine.families.outcome_rows import DistributionRows
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Values
-from gmengine.inference.approximate.factor import Factor
+from gmengine.graph.structure import Family, Values
+from gmengine.inference.approximate.distribution_factor import DistributionFactor
+from gmengine.inference.approximate.factor import Factor, NonConjugate, Split
 from gmengine.inference.approximate.gaussian_factor import GaussianFamily, PastGaussian, Quadratic, SeenEntries
 from gmengine.inference.approximate.groups import DiscreteGroup, GaussianGroup, NodeGroup
 from gmengine.inference.approximate.loglinear_factor import LogLinearFamily
@@ -51,6 +52,15 @@ class Port:
         return len(self.factor.blocks) > 1
 
 
+def _factor_for(plan: Plan, family: Family) -> Callable[[Plan, Evidence, Family, Split], Factor] | None:
+    """None where it is only a table of densities, which the exact engine makes."""
+    if family.is_table:
+        return FamilyTable
+    if not family.is_generalised:
+        return GaussianFamily
+    return LogLinearFamily if family.is_log_linear else DistributionFactor if plan.gaussian_parents(family) else None
+
+
 class Field:
     def __init__(
         self,
@@ -63,9 +73,7 @@ class Field:
         """Without `groups`, every variable in every row stands alone. The exact engine takes `integrated` parts."""
         self.plan, self.evidence, self.structure = plan, evidence, plan.structure
         self._group_of = groups and {name: number for number, group in enumerate(groups) for name in group}
-        has_no_factor = (
-            part for part in plan.continuous if part.families[0].is_generalised and not part.families[0].is_log_linear
-        )
+        has_no_factor = (part for part in plan.continuous if _factor_for(plan, part.families[0]) is None)
         integrated = list(dict.fromkeys([*integrated, *has_no_factor]))
         self.parts: dict[Part | None, PartTable] = {
             part: PartTable(continuous_engine(plan, part, evidence, messages_in), evidence, self._split)
@@ -73,11 +81,9 @@ class Field:
         }
         self._elsewhere = {family.name for part in integrated for family in part.families}
         self.family_factors = {
-            family.name: (
-                FamilyTable if family.is_table else LogLinearFamily if family.is_generalised else GaussianFamily
-            )(plan, evidence, family, self._split)
+            family.name: make(plan, evidence, family, self._split)
             for family in plan.families
-            if family.name not in self._elsewhere
+            if family.name not in self._elsewhere and (make := _factor_for(plan, family))
         }
         pasts = self._pasts() if messages_in is None else []
         self.factors: list[Factor] = [*self.parts.values(), *self.family_factors.values(), *self._seen(), *pasts]
@@ -237,7 +243,7 @@ class Field:
 
     def drawn_links(self, name: str) -> list[Array]:
         """Those of a node with a distribution, where the factors hold a draw of its parents."""
-        if isinstance(factor := self.family_factors.get(name), LogLinearFamily):
+        if isinstance(factor := self.family_factors.get(name), NonConjugate):
             return factor.likeliest_links()
         part = self.parts[self.plan.part_of[name]]
         assert isinstance(part.run, OutcomeRun) and isinstance(part.run.engine.rows, DistributionRows)

@@ -12,9 +12,10 @@ from gmengine.families.links import LARGEST_LOG_MEAN, Links, OneHotParents, Regr
 from gmengine.families.outcomes import Outcomes, SoftmaxOutcomes
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import CasePosterior
+from gmengine.families.rules import symmetric_points
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
-from gmengine.inference.approximate.factor import CaseFactor, Split, tiled, weighted
+from gmengine.inference.approximate.factor import NonConjugate, Split, tiled, weighted
 from gmengine.inference.approximate.marginals import Marginal, Marginals, Site, one_hot, side_by_side
 from gmengine.inference.exact.continuous import mixture_moments
 from gmengine.inference.statistics import Statistics
@@ -26,9 +27,7 @@ _LEAST_CURVATURE = 1e-8  # of the outcome's size: a proposal must bend wherever 
 _QUADRATURE_POINTS = 512
 
 
-class LogLinearFamily(CaseFactor):
-    is_conjugate = False
-
+class LogLinearFamily(NonConjugate):
     def __init__(self, plan: Plan, evidence: Evidence, family: Family, split: Split) -> None:
         structure, scope, itself = plan.structure, plan.scope(family.name), Ref(family.name)
         boundary = structure.sorted_refs(ref for ref in scope if ref in family.selectors or ref == itself)
@@ -111,8 +110,7 @@ class LogLinearFamily(CaseFactor):
         return discrete.gathered(logs, self.weights(block), penalty if len(self.blocks) > 1 else np.inf)
 
     def site(self, block: int, from_data: bool) -> Site:
-        """A Gaussian with the slope and curvature of the expected logarithm: at the block's current marginal, or
-        `from_data`, at the strengths that the outcomes themselves suggest."""
+        """`from_data`, it is taken at the strengths that the outcomes themselves suggest."""
         links = Links(self.predictor, self.regressors(block), self.values) if from_data else self.links
         weights, possible = links.weights[:, :, self.columns[block]][self.variant], links.linear > -np.inf
         expected = self.exposure * possible * (self.total + 0.5 if from_data else links.means)
@@ -124,20 +122,15 @@ class LogLinearFamily(CaseFactor):
             pull += expected * np.where(expected > 0, np.log(expected + 1e-300) - links.linear, 0.0)
         curvature = expected + _LEAST_CURVATURE * self.total
         precision, linear = (transposed(weights) * curvature[:, None, :]) @ weights, (pull[:, None, :] @ weights)[:, 0]
-        by_case = self.weights()
-        precision = np.einsum("cr,crij->rij", by_case, precision.reshape(*by_case.shape, *precision.shape[1:]))
-        linear = np.einsum("cr,cri->ri", by_case, linear.reshape(*by_case.shape, -1))
-        return Site(
-            precision, linear if from_data else linear + np.einsum("rij,rj->ri", precision, self.marginals[block].mean)
-        )
+        site = self.pooled(precision, linear)
+        return site if from_data else site.about(self.marginals[block].mean)
 
     def add_statistics(self, statistics: Statistics) -> None:
         weights = self.weights().reshape(-1, 1)
         statistics.outcomes.append(self._outcomes(weights * (weights > 1e-100)))
 
     def likeliest_links(self) -> list[Array]:
-        weights = self.weights()
-        return [self.links.logs[weights.argmax(0) * weights.shape[1] + np.arange(weights.shape[1])]]
+        return [self.links.logs[self.likeliest_cases()]]
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         weights, column = self.weights(), self.cases.evidence.column(Ref(self.name))
@@ -155,12 +148,8 @@ class LogLinearFamily(CaseFactor):
         if links.regressors.cov is None:
             return links.means
         effects = covariance_factors(links.regressors.cov) @ transposed(links.directions)
-        points = np.random.default_rng(0).standard_normal(
-            (_QUADRATURE_POINTS // 2 + effects.shape[1], effects.shape[1])
-        )
-        points = np.linalg.qr(points)[0] * np.sqrt(len(points))
-        shares = (softmax(links.linear + sign * point @ effects) for point in points for sign in (1, -1))
-        return sum(shares, np.zeros(())) / (2 * len(points))
+        points = symmetric_points(effects.shape[1], _QUADRATURE_POINTS // 2)[0]
+        return sum((softmax(links.linear + point @ effects) for point in points), np.zeros(())) / len(points)
 
     def _count_covariances(self, means: Array, full: bool) -> Array:
         links = self.links

@@ -53,6 +53,10 @@ class Site:
     precision: Array
     linear: Array
 
+    def about(self, centre: Array) -> "Site":
+        """The same, as a potential on x, if this one is on x - centre."""
+        return Site(self.precision, self.linear + np.einsum("rij,rj->ri", self.precision, centre))
+
     def toward(self, other: "Site", step: Array | float) -> "Site":
         along = np.reshape(step, (-1, 1))
         return Site(
@@ -61,6 +65,10 @@ class Site:
         )
 
     def potential(self) -> Potential:
+        if self.linear.shape[1] == 1:
+            root = np.sqrt(np.maximum(self.precision, 0.0))
+            targets = divided(self.linear, root[:, 0])
+            return Potential(root, np.zeros(targets.shape, bool), targets, Groups.each(len(root)))
         root = covariance_factors(symmetric(self.precision))
         scale = divided(1, np.sqrt(np.maximum(diagonals(self.precision), 0.0)))
         unit = root * scale[:, None, :]  # its rows are orthogonal

@@ -15,8 +15,10 @@ from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.ascent import CoordinateAscent, State
 from gmengine.inference.approximate.field import Field
+from gmengine.inference.approximate.gaussian_factor import Quadratic
 from gmengine.inference.approximate.marginals import GaussianMarginal, Marginal, one_hot, where
 from gmengine.inference.boundary import BoundaryMessage, DiscreteMessage, GaussianMessage
+from gmengine.inference.exact.continuous import joint_moments
 from gmengine.inference.exact.engine import impossible_in
 from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
@@ -47,6 +49,11 @@ class FieldSolution(Solution):
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return self.field.answer(self.state.marginals, name, detail)
+
+    def family_moments(self, name: str) -> tuple[Array, Array]:
+        factor = self.field.family_factors[name]
+        assert isinstance(factor, Quadratic)
+        return joint_moments(factor.joint(slice(None)), factor.weights())
 
     def statistics(self) -> Statistics:
         return self.field.statistics()
@@ -91,6 +98,17 @@ class Variational(Solver):
         self.plan, self.evidence, self.tuning, self.random, self.guide = plan, evidence, tuning, random, guide
         self.field, self._by_row = Field(plan, evidence, groups, messages_in), groups is None
 
+    @property
+    def has_gradient(self) -> bool:
+        """A bound at its maximum over q has the gradient that it has with q held still (the envelope theorem). Only
+        where some factor is not conjugate is it worth taking every E step that far."""
+        return bool(self.plan.no_closed_form) and not self._by_row
+
+    @property
+    def _has_one_mode(self) -> bool:
+        linked = zip(self.field.groups, self.field.ports, strict=True)
+        return not any(group.is_discrete and port.couples for group, ports in linked for port in ports)
+
     def run(
         self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False
     ) -> FieldSolution:
@@ -102,9 +120,9 @@ class Variational(Solver):
         ascent, sweeps = None, self.tuning.max_sweeps
         if isinstance(previous, FieldSolution):
             ascent = CoordinateAscent(self.field, previous.state)
-        if ascent is None or thorough:
+        if ascent is None or (thorough and not (self.has_gradient and self._has_one_mode)):
             ascent = self._best_start(values, ascent)
-        if goal is Goal.STATISTICS and not thorough:
+        if goal is Goal.STATISTICS and not (thorough or self.has_gradient):
             sweeps = min(sweeps, _BRIEF_SWEEPS)
         history, converged = ascent.climb(sweeps, self.tuning.tol)
         return FieldSolution(self.field, ascent.state, history[-1], Diagnostics(converged, np.array(history)))
@@ -130,7 +148,7 @@ class Variational(Solver):
 
     def _starts(self, values: Values) -> Iterator[tuple[Mapping[str, Marginal] | None, float]]:
         """Marginals to start from, each with the power of the greatest temperature at which to begin."""
-        field, nodes, starts = self.field, self.plan.structure.nodes, self.tuning.starts
+        nodes, starts = self.plan.structure.nodes, self.tuning.starts
         if self.guide is not None:
             try:
                 guiding = guiding_marginals(self.guide.run(values, Goal.SMOOTH), self._by_row)
@@ -140,9 +158,8 @@ class Variational(Solver):
                 _require_determined(self.plan, guiding)
                 rows = np.arange(self.evidence.rows) % self.guide.evidence.rows  # Gibbs has a copy for each chain
                 yield {name: marginal[rows] for name, marginal in guiding.items()}, 0.0
-        linked = zip(field.groups, field.ports, strict=True)
-        if not any(group.is_discrete and port.couples for group, ports in linked for port in ports):
-            starts = int(self.guide is None)  # there is one mode
+        if self._has_one_mode:
+            starts = int(self.guide is None)
         discrete = [name for name in self.plan.structure.ordered(self.plan.hidden) if nodes[name].discrete]
         for start in range(starts):
             drawn = {

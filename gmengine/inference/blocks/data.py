@@ -123,7 +123,7 @@ class BlockData:
         problem = self._for_rows(problem, min(rows, self.rows))
         if problem.request.method not in ("auto", "exact") or problem.why_not_exact:
             return Sizes(self.block_rows or _APPROXIMATE_ROWS, None)
-        linearised = "sigma_points" in problem.stand_ins.values()
+        linearised = problem.exact_plan.nonlinear or problem.exact_plan.computed
         return Sizes(rows, None if hard or linearised or lacks_density(problem.exact_plan, self.outline) else part)
 
     def _for_rows(self, problem: InferenceProblem, rows: int) -> InferenceProblem:

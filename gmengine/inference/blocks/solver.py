@@ -17,7 +17,7 @@ from gmengine.inference.boundary import BackwardMessage
 from gmengine.inference.exact.checkpoints import Checkpoint
 from gmengine.inference.exact.continuous import WithoutDensity
 from gmengine.inference.exact.zero_noise import ZeroNoise
-from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.plan import Plan
 
@@ -27,6 +27,7 @@ _NO_ROWS = "blocks leave no answers by row"
 class Totals(Solution):
     def __init__(self, plan: Plan, tally: PassTotals) -> None:
         self.plan, self._tally, self.cost = plan, tally, -tally.objective if tally.lacks_density else None
+        self.diagnostics = Diagnostics(error=tally.error or None)
 
     @property
     def objective(self) -> float:
@@ -54,10 +55,13 @@ class BlockSolver(Solver):
         self._follow()
 
     def _follow(self) -> None:
-        like = self.like
-        self.is_iterative, self.has_hard_states = like.is_iterative, like.has_hard_states
-        self.limited, self.cost_unit = like.limited, like.cost_unit
-        self.objective_is = "estimate" if like.is_iterative and like.objective_is == "monotone" else like.objective_is
+        self.follow(self.like)
+        if self.is_iterative and self.objective_is == "monotone" and not self.like.has_gradient:
+            self.objective_is = "estimate"
+
+    @property
+    def has_gradient(self) -> bool:
+        return self.like.has_gradient
 
     def softened(self, values: Values) -> Values:
         return self.like.softened(values)
@@ -78,7 +82,7 @@ class BlockSolver(Solver):
         self._has_density = not tally.lacks_density
         recount = Recount(self.plan.structure, values, tally, lambda trial: self._tally(replace(run, trial=trial)))
         tally.statistics.outcomes = [RecountedOutcomes(recount, name) for name in tally.cases]
-        return Totals(self.plan, PassTotals(tally.objective, tally.lacks_density, tally.statistics))
+        return Totals(self.plan, PassTotals(tally.objective, tally.lacks_density, tally.statistics, error=tally.error))
 
     def best_states(self, values: Values) -> dict[str, Ints]:
         raise NotImplementedError(_NO_ROWS)

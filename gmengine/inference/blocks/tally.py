@@ -43,11 +43,12 @@ class PassTotals:
     lacks_density: bool = False
     statistics: Statistics = field(default_factory=Statistics)  # but for the cases
     cases: dict[str, CaseSums] = field(default_factory=dict)
+    error: float = 0.0  # of the objective
 
     @staticmethod
     def of(solution: Solution, trial: Values | None) -> "PassTotals":
         """With the statistics, if there are `trial` values to sum the cases at."""
-        tally = PassTotals(solution.objective, solution.cost is not None)
+        tally = PassTotals(solution.objective, solution.cost is not None, error=solution.diagnostics.error or 0.0)
         if trial is not None:
             statistics = solution.statistics()
             tally.statistics = replace(statistics, outcomes=[])
@@ -57,6 +58,7 @@ class PassTotals:
 
     def add(self, other: "PassTotals") -> None:
         self.objective += other.objective
+        self.error += other.error
         self.lacks_density |= other.lacks_density
         self.statistics.include(other.statistics)
         for name, cases in other.cases.items():

@@ -23,7 +23,7 @@ from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.plan import Plan
 from gmengine.planning.visibility import Visibility
-from gmengine.rewrites.nonlinear import independent_entries, lowered
+from gmengine.rewrites.nonlinear import independent_entries, lowered, uses_mixtures
 from gmengine.rewrites.source_density import SourceDensity, Terms
 from gmengine.threads import in_cache
 
@@ -34,7 +34,8 @@ def mixed_node(structure: Structure) -> Family | None:
     others = [family for family in structure.families.values() if family.name not in structure.nonlinear]
     if not structure.nonlinear or len(others) != 1 or structure.temporal or structure.by_row or structure.variables:
         return None
-    family = others[0]
+    if (family := others[0]).functions or family.node.angles:
+        return None
     noise = structure.slots.get(family.key("noise"))
     if (
         noise is None
@@ -60,7 +61,11 @@ def prepared(evidence: Evidence, method: str) -> Evidence:
     """Nonlinear nodes stay as they are only where they can be unmixed."""
     structure = evidence.structure
     keeps = not structure.nonlinear or (method in ("auto", "exact") and can_unmix(structure, Visibility.of(evidence)))
-    return evidence if keeps and not structure.by_row else lowered(evidence)
+    return (
+        evidence
+        if keeps and not (structure.by_row or structure.functions)
+        else lowered(evidence, uses_mixtures(method))
+    )
 
 
 def sources_of(structure: Structure, family: Family) -> list[SourceDensity]:

@@ -27,7 +27,7 @@ from gmengine.inference.stationary import GaussianPast, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import case_floats
 from gmengine.planning.plan import ContinuousPart, Plan
-from gmengine.potentials.gaussian import NoDensity
+from gmengine.potentials.gaussian import Belief, NoDensity
 from gmengine.potentials.gaussian_chain import ChainBelief, LostPrecision
 
 _BLOCK_FLOATS = 8_000_000
@@ -51,7 +51,8 @@ class GaussianEngine:
         rows: Ints | None = None  # those that go through the tree, if not all
         family = part.families[0]
         picked = any(plan.structure.nodes[ref.name].is_picker for ref in family.switches)  # too many passes to fuse
-        if part.tree is None and family.name in evidence.seen and len(part.families) == 1 and not picked:
+        can_fuse = not (picked or family.node.angles)
+        if part.tree is None and family.name in evidence.seen and len(part.families) == 1 and can_fuse:
             awkward, is_first = evidence.seen[family.name].incomplete, evidence.first_rows(family)
             awkward = awkward if is_first is None else awkward | is_first
             rows = np.flatnonzero(awkward)
@@ -165,6 +166,11 @@ class GaussianRun:
                 spread[rows] = block_spread
         return mean, spread
 
+    def family_moments(self, name: str, posterior: Array, smooth: bool) -> tuple[Array, Array]:
+        blocks = ((factors[name].layout.scope, propagation) for factors, propagation in self.blocks())
+        parts = [joint_moments(p.belief(scope, smooth), posterior[p.cases.rows].T) for scope, p in blocks]
+        return np.concatenate([mean for mean, _ in parts]), np.concatenate([cov for _, cov in parts])
+
     def shared_marginal(self, name: str, smooth: bool, detail: Detail) -> CasePosterior | None:
         """The same where it is no mixture, with each covariance held only once."""
         engine = self.engine
@@ -228,6 +234,14 @@ def mixture_moments(marginal: CasePosterior, weights: Array) -> tuple[Array, Arr
     with np.errstate(invalid="ignore"):
         mixed = np.einsum("cr,cr...->r...", weights, spread)
     return mean, np.where(np.isnan(mixed), np.inf, mixed)  # infinite covariances of opposite signs
+
+
+def joint_moments(belief: Belief, weights: Array) -> tuple[Array, Array]:
+    """The same for a belief in several variables. The covariance is infinite where they are undetermined."""
+    cov = belief.cov if belief.flat_cov is None else np.where(belief.flat_cov == 0, belief.cov, np.inf)
+    mean, mixed = mixture_moments(CasePosterior(belief.mean, cov, belief.classes.label), weights)
+    assert mixed is not None
+    return mean, mixed
 
 
 class OutcomeEngine:

@@ -252,6 +252,11 @@ class ExactSolution(Solution):
         run = self._run_of(name)
         return run.marginal(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER, detail)
 
+    def family_moments(self, name: str) -> tuple[Array, Array]:
+        run = self._run_of(name)
+        assert isinstance(run, GaussianRun)
+        return run.family_moments(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER)
+
     def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
         run = self._run_of(name) if name in self.plan.visibility.gappy else None
         if isinstance(run, GaussianRun) and (shared := run.shared_marginal(name, self.goal is not Goal.FILTER, detail)):

@@ -97,6 +97,10 @@ class ZeroNoise(Solver):
             self.hard.has_hard_states,
         )
 
+    @property
+    def has_gradient(self) -> bool:
+        return self.inner.has_gradient and not self.limited
+
     def settle(self, values: Values) -> None:
         if not self.limited and not self._has_density:
             with suppress(WithoutDensity):

@@ -56,6 +56,8 @@ def _obstacle(family: Family, continuous: bool) -> str | None:
         return f"is of the kind {node.kind!r}"
     if node.width > 1:
         return f"is a Gaussian of dim {node.dim}"
+    if family.functions or node.angles:
+        return "is not linear in its parents"
     if family.is_generalised:
         return f"is discrete with the continuous parent {family.weighted[0].name!r}"
     if node.per_sequence:

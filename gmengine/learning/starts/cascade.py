@@ -11,7 +11,7 @@ from gmengine.parameters.constraints import REAL, SIMPLEX
 
 def simpler(structure: Structure) -> Structure | None:
     structure = structure.source or structure
-    if not structure.longest_lag and not structure.nonlinear:
+    if structure.functions or not (structure.longest_lag or structure.nonlinear):
         return None
     try:
         return resolve({name: _without_time(declaration) for name, declaration in structure.declarations.items()})

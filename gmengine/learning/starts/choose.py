@@ -5,25 +5,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from gmengine.arrays import Array, group_codes
+from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
-from gmengine.data.scales import Scale
-from gmengine.families.cases import Cases
-from gmengine.families.discrete import Tables
-from gmengine.families.gaussian_moments import mean_moments
+from gmengine.data.scales import Scale, scale_of
 from gmengine.families.newton import Bounds, maximise_outcomes
-from gmengine.families.outcome_rows import rows_of
-from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.inference.complete_data import complete_statistics
+from gmengine.inference.computed import with_computed
 from gmengine.inference.stationary import GaussianPast, NotStationary, pasts_among
-from gmengine.inference.statistics import Statistics
-from gmengine.kernels.batched import apply
 from gmengine.learning.maximise import Maximiser, pooled_counts
 from gmengine.learning.scales import ParameterScales, pooled_start
 from gmengine.learning.starts.clues import Clues, Hints
 from gmengine.learning.starts.guesses import completed
 from gmengine.learning.starts.summands import shared_out
 from gmengine.parameters.forms import as_variances
+from gmengine.planning.visibility import Visibility
 
 _NEWTON_STEPS = 3  # few, since guessed states can be separable
 _NEAR = 3.0  # in a logarithm
@@ -44,14 +40,20 @@ def choose_start(
     given = {key: slot.start for key, slot in structure.slots.items() if slot.start is not None}
     if not structure.ties:
         return given | structure.variable_starts()
-    clues = Clues(replace(evidence, structure=structure), scales, random, hints)
+    evidence = replace(evidence, structure=structure)
+    if structure.source:
+        computed = list(filter(Visibility.of(evidence).computes, structure.families.values()))
+        evidence = with_computed(evidence, computed, given)
+        scales = {**scales, **{f.name: scale_of(evidence.seen[f.name], None, structure.temporal) for f in computed}}
+    clues = Clues(evidence, scales, random, hints)
     complete, maximiser = completed(clues), Maximiser(structure, ParameterScales())
     pooled = {name: pooled_start(f, evidence)[1] for name, f in structure.families.items() if f.node.distribution}
     neutral = {key: _neutral(structure, slot, clues.scales, pooled) for key, slot in structure.slots.items()}
     neutral = structure.with_parameters(neutral, {t: neutral[t] for t in structure.ties if not structure.slots[t].form})
     blank = {**neutral, **{key: value for key, value in given.items() if not structure.slots[key].form}}
     blank |= structure.variable_starts()
-    statistics, bounds = _statistics(maximiser, complete, evidence, blank), _near(structure, neutral)
+    statistics = complete_statistics([*structure.families.values()], complete, evidence, blank)
+    bounds = _near(structure, neutral)
     steps = _NEWTON_STEPS * (1 if all(sums.predictor.family.is_log_linear for sums in statistics.outcomes) else 4)
     values = maximise_outcomes(
         structure, statistics.outcomes, maximiser.coefficients(blank, statistics, {}), steps, bounds
@@ -111,36 +113,6 @@ def _neutral(structure: Structure, slot: Slot, scales: Mapping[str, Scale], pool
     if slot.form == "spherical":
         return np.broadcast_to(variances.mean(), slot.shape)
     return np.broadcast_to(np.diag(variances) if slot.form == "full" else variances, slot.shape)
-
-
-def _statistics(maximiser: Maximiser, complete: Evidence, given: Evidence, values: Values) -> Statistics:
-    """The statistics of guessed data. A row in which an observed node has no value does not count for that node."""
-    structure, statistics, cases = complete.structure, Statistics(), Cases(complete, slice(None))
-    for name, family in structure.families.items():
-        weights = np.ones(complete.rows) if complete.weights is None else complete.weights
-        if family.node.observed and name in given.seen:
-            weights = weights * ~given.seen[name].mask().reshape(complete.rows, -1).all(1)
-        if family.is_table:
-            tables = Tables(structure, family)
-            picks = tables.picks(complete, frozenset())[0]
-            counts = np.bincount(
-                np.zeros(complete.rows, np.int64) if picks is None else picks, weights, 3 * tables.size
-            )
-            statistics.add(name, tables.counts(counts.astype(float)))
-        elif family.is_generalised:
-            statistics.outcomes.append(
-                rows_of(family, complete, (), given.column(Ref(name)) if family.node.distribution else None).outcomes(
-                    weights[:, None]
-                )
-            )
-        elif family.node.kind == "gaussian" and not family.node.applies_g:
-            regression = maximiser.regressions[name]
-            variant, regressors = regression.variant_of(cases), regression.regressors(cases, family.parents)
-            residuals = complete.seen[name].values - apply(regression.coefficients(values), variant, regressors)
-            statistics.add(
-                name, mean_moments(regression, variant, group_codes(variant), regressors, residuals, weights)
-            )
-    return statistics
 
 
 def _shrunk(slot: Slot, scatter: Array, counts: Array, neutral: Array) -> Array:

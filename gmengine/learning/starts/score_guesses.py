@@ -125,7 +125,7 @@ def _through_known_weights(clues: Clues, family: Family) -> Array | None:
 def as_sources(clues: Clues, family: Family, scores: Array) -> Array:
     """For a nonlinear root, the turn of the scores that makes them independent."""
     source, node = clues.structure.source, family.node
-    moments = independent_entries(source, node.name) if source and node.links and not node.applies_g else None
+    moments = independent_entries(source, node.name) if source and node.links and not node.is_function else None
     if moments is None or any(slot.start is not None for slot in outgoing(clues.structure, node.name)):
         return scores
     each = [SourceDensity(node.name, link, *prior) for link, prior in zip(node.links, moments, strict=True)]
