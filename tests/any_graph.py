@@ -12,6 +12,19 @@ from gmengine.graph.graph import structure_of
 
 KINDS = ["discrete"] * 3 + ["gaussian"] * 5 + ["poisson", "nonlinear", "input"]
 FUNCTIONS = [{"g": "tanh"}, {"g": "sigmoid"}, {"g": "softplus"}, {"g": np.arcsinh}, {}, {"density": "laplace"}]
+LAWS = [  # with fixed parameters, and the one that parents add to
+    ("bernoulli", {"probability": 0.4}, "probability"),
+    ("gamma", {"mean": 2.0, "shape": 3.0}, "mean"),
+    ("normal", {"mean": 0.5, "std": 1.0}, "std"),
+    ("student_t", {"location": 0.0, "scale": 1.0, "df": 6.0}, "location"),
+    ("von_mises", {"direction": 3.0, "concentration": 2.0}, "direction"),
+]
+
+
+def bend(*parents, gain):
+    """To any number of columns, which `gain` gives."""
+    total = sum(parent.sum(1, keepdims=True) for parent in parents)
+    return gain * (total + np.sin(total) / 2)
 
 
 @dataclass
@@ -25,7 +38,7 @@ class Problem:
         return {n: np.full((rows, node.dim), 0.5) for n, node in self.graph.nodes.items() if node.kind == "input"}
 
 
-@dataclass
+@dataclass(eq=False)
 class Plan:
     name: str
     kind: str
@@ -34,14 +47,18 @@ class Plan:
     per_sequence: bool
     parents: list[tuple["Plan", int]]  # with their lags
     switches: list[tuple["Plan", int]]
+    law: tuple | None = None
+    bent: tuple = ()  # the parents that act through a function
+    angles: tuple = ()
 
 
 @cache
-def problem(seed):
-    """It is drawn again only where a stationary start is not possible, or its data explode."""
+def problem(seed, rich=False):
+    """It is drawn again only where a stationary start is not possible, or its data explode. A `rich` one may also have
+    random effects, any distribution, function edges and angles."""
     for attempt in range(20):
         rng, features = np.random.default_rng([seed, attempt]), set()
-        plans = _structure(rng)
+        plans = _enriched(_structure(rng), rng) if rich else _structure(rng)
         try:
             graph, unstarted = (_Writer([seed, attempt, 1], starts, features).graph(plans) for starts in (True, False))
             return Problem(graph, unstarted, _data(graph, rng, features), features)
@@ -78,6 +95,24 @@ def _structure(rng):
     return plans
 
 
+def _enriched(plans, rng):
+    if rng.random() < 0.5:
+        effect = Plan("effect", "gaussian", pick(rng, [1, 1, 2]), False, True, [], [])
+        effect.switches += [(plan, 0) for plan in plans if plan.per_sequence][:1]
+        for child in (plan for plan in plans if plan.kind != "input" and not plan.per_sequence):
+            child.parents += [(effect, 0)] if child is plans[-1] or rng.random() < 0.2 else []
+        plans.insert(0, effect)
+    last = plans[-1]
+    if last.kind != "discrete" and rng.random() < 0.6:
+        last.kind, last.law, last.dim = "observed", pick(rng, LAWS), min(last.dim, 2)
+        last.parents += [(plan, 0) for plan in plans if plan.kind == "gaussian" and (plan, 0) not in last.parents][:1]
+    elif last.kind == "gaussian" and rng.random() < 0.4:
+        last.angles = (0,)
+    for child in (plan for plan in plans if not plan.per_sequence and rng.random() < 0.25):
+        child.bent = tuple((other, lag) for other, lag in child.parents if other.kind != "discrete")[:2]
+    return plans
+
+
 class _Writer:
     """Declares the plans with random values. The draws are the same with and without `starts`."""
 
@@ -88,20 +123,26 @@ class _Writer:
 
     def graph(self, plans):
         graph, rng = gm.Graph(), self.rng
-        only = {plan.name: pick(rng, [None, None, ["rate" if plan.kind == "poisson" else "bias"]]) for plan in plans}
+        only = {plan.name: pick(rng, [None, None, [_first_parameter(plan)]]) for plan in plans}
         if rng.random() < 0.12:
             self.by_row = graph.input("variance")
         for plan in plans:
             self.node(graph, plan, tuple(other.dim for other, _ in plan.switches), only[plan.name])
         for plan in plans:
             axes = () if only[plan.name] else tuple(other.dim for other, _ in plan.switches)
-            for other, lag in plan.parents:
+            to = plan.law and plan.law[2]
+            if plan.bent:
+                gain = gm.Param(np.full(plan.dim, 0.3)) if rng.random() < 0.5 else np.full(plan.dim, 0.3)
+                parents = [graph[other.name].lag(lag) for other, lag in plan.bent]
+                graph.edge(parents, plan.name, to=to, function=bend, parameters={"gain": gain})
+                self.features.add("function")
+            for other, lag in (parent for parent in plan.parents if parent not in plan.bent):
                 weight = None
                 if not plan.kind == other.kind == "discrete":
-                    scale = 0.1 if "poisson" in (plan.kind, other.kind) else 0.4 if lag else 0.8
+                    scale = 0.1 if "poisson" in (plan.kind, other.kind) or (plan.law and lag) else 0.4 if lag else 0.8
                     weight = self.value(rng.normal(0, scale, (*axes, plan.dim, other.dim)), prior=gm.priors.Normal())
                     self.features |= {"softmax"} if plan.kind == "discrete" else set()
-                graph.edge(graph[other.name].lag(lag), plan.name, weight)
+                graph.edge(graph[other.name].lag(lag), plan.name, weight, to=to)
             for other, lag in plan.switches:
                 graph.switch(graph[other.name].lag(lag), plan.name, only[plan.name])
         return graph
@@ -114,6 +155,10 @@ class _Writer:
         start = pick(rng, ["values"] * 3 + ["stationary", "diffuse", "omitted"]) if has_past else None
         if plan.kind == "input":
             graph.input(name, dim)
+        elif plan.law:
+            law, values, _ = plan.law
+            learnt = {key: self.value(np.full(dim, value), masks=False) for key, value in values.items()}
+            graph.observed(name, law, dim, initial=values if start else None, **learnt)
         elif plan.kind == "poisson":
             initial = self.value(rng.uniform(1, 3, dim)) if start else None
             graph.poisson(name, dim, rate=self.value(rng.uniform(0.5, 4, (*axes, dim))), initial=initial)
@@ -131,7 +176,7 @@ class _Writer:
         else:
             options = {
                 "bias": self.value(rng.normal(size=(*axes, dim))),
-                "noise": self.noise(() if only else axes, dim),
+                "noise": self.noise(() if only else axes, dim, may_vary=not plan.per_sequence),
             }
             if plan.kind == "gaussian" and start in ("stationary", "diffuse"):
                 options["initial"] = start
@@ -141,26 +186,28 @@ class _Writer:
             elif start:
                 options["initial"] = (self.value(rng.normal(size=dim)), 1.0)
             if plan.kind == "gaussian":
-                graph.gaussian(name, dim, observed=plan.observed, **options)
+                flags = {"observed": plan.observed, "per_sequence": plan.per_sequence, "angles": plan.angles}
+                self.features |= {"angles"} if plan.angles else set()
+                graph.gaussian(name, dim, **flags, **options)
             else:
                 graph.nonlinear(name, dim, **pick(rng, FUNCTIONS), **options)
 
-    def value(self, value, form=None, prior=None):
+    def value(self, value, form=None, prior=None, masks=True):
         learnt, has_start, masked, has_prior = self.rng.random(4) < (self.learnt, 0.2, 0.1, 0.08)
         self.features.add("learnt" if learnt else "fixed")
         written = gm.diag(value) if form == "diag" else value
-        if learnt and masked and form != "full":
+        if learnt and masked and masks and form != "full":
             return gm.Param(written, free=np.arange(value.size).reshape(value.shape) > 0)
         if not learnt:
             return written
         self.features |= {"prior"} if prior and has_prior else set()
         return gm.Param(written if self.starts or has_start else None, form=form, prior=prior if has_prior else None)
 
-    def noise(self, axes, dim):
+    def noise(self, axes, dim, may_vary):
         if self.rng.random() < self.degenerate:
             self.features.add("zero noise")
             return pick(self.rng, [0, 0, gm.diag(np.arange(dim, dtype=float))])
-        if self.by_row and not axes and self.rng.random() < 0.5:
+        if self.by_row and may_vary and not axes and self.rng.random() < 0.5:
             self.features.add("by row")
             return self.by_row
         form = pick(self.rng, ["full", "diag"])
@@ -170,6 +217,10 @@ class _Writer:
             return earlier
         self.noises[axes, dim] = noise
         return noise
+
+
+def _first_parameter(plan):
+    return plan.law[2] if plan.law else "rate" if plan.kind == "poisson" else "bias"
 
 
 def _data(graph, rng, features):

@@ -6,6 +6,8 @@ from zlib import crc32
 import pandas as pd
 import pytest
 
+from gmengine.inference import second_opinion
+
 REFERENCE_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 
 
@@ -23,6 +25,13 @@ def pytest_collection_finish():
     """The libraries and the thousands of test items live to the end, so the collector need not walk them each time."""
     gc.freeze()
     gc.set_threshold(20_000)
+
+
+@pytest.fixture(autouse=True)
+def second_opinions(request, monkeypatch):
+    """Hundreds of tests make poor approximations on purpose, so only those that are marked have them checked."""
+    if not request.node.get_closest_marker("second_opinions"):
+        monkeypatch.setattr(second_opinion, "_references", lambda *_: ())
 
 
 @pytest.fixture

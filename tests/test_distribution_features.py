@@ -93,17 +93,6 @@ def test_a_faulty_density_is_blamed(fault, message, call):
         call(alone(Faulty(), location=0 if call is gm.infer else None), np.arange(40.0))
 
 
-def test_what_has_no_method_is_refused():
-    graph = alone("gamma", mean=1, shape=2)
-    graph.edge(graph.gaussian("x", noise=1), "y", 1)
-    with pytest.raises(gm.Error, match=r"unobserved values of the Gaussian node 'x'.*Give data"):
-        gm.infer(graph, {"y": [1.0, 2.0]})
-    graph = alone("gamma", mean=1, shape=2, initial={"mean": 1, "shape": 1})
-    graph.edge(graph["y"].lag(1), "y", 0.1)
-    with pytest.raises(gm.Error, match="missing"):
-        gm.infer(graph, [1.0, np.nan, 2.0])
-
-
 def saved_graph():
     graph = gm.Graph()
     graph.observed("rating", Ordinal(RATINGS), cuts=[-1, 0.5])

@@ -14,7 +14,7 @@ from zlib import crc32
 
 import numpy as np
 import pytest
-from any_graph import first_values, problem
+from any_graph import bend, first_values, problem
 from oracle.model import length
 
 import gmengine as gm
@@ -168,7 +168,7 @@ def save_and_load(case):
     with tempfile.TemporaryDirectory() as folder:
         for graph in (case.graph, case.unstarted):
             gm.save(graph, Path(folder, "graph.json"))
-            loaded = gm.load(Path(folder, "graph.json"), functions={"arcsinh": np.arcsinh})
+            loaded = gm.load(Path(folder, "graph.json"), functions={"arcsinh": np.arcsinh, "bend": bend})
             for copy in (loaded, pickle.loads(pickle.dumps(graph))):
                 np.testing.assert_equal(dict(copy.params), dict(graph.params))
                 assert not gm.difference(graph, copy)

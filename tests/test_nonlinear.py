@@ -8,7 +8,6 @@ from scipy import special, stats
 import gmengine as gm
 
 GRID = np.linspace(-5, 5, 501)
-SATURATES = pytest.mark.xfail(reason="the estimate of the likelihood peaks at too small a noise", strict=True)
 
 
 def identity(w):
@@ -216,7 +215,7 @@ def test_draws_obey_the_equation_and_em_recovers_it():
 
 @pytest.mark.parametrize(
     ("g", "gain", "noise"),
-    [pytest.param("tanh", 1.5, 0.2, marks=SATURATES), ("softplus", 0.6, 1.0), ("exp", -0.5, 1.0)],
+    [("tanh", 1.5, 0.2), ("softplus", 0.6, 1.0), ("exp", -0.5, 1.0)],
 )
 def test_a_default_fit_does_not_shrink_the_dynamics(g, gain, noise):
     graph = gm.Graph()

@@ -38,7 +38,7 @@ class EMRun(Run):
         # Q cannot move a weight into a node with no noise, or a function's parameter. Those raise the likelihood:
         # that is ECME.
         coordinates = self.maximiser.coordinates(values, point.statistics, pinned)
-        steps = _BRIEF_STEPS if self.solver.is_iterative else _DIRECT_STEPS
+        steps = _BRIEF_STEPS if self.solver.is_iterative and of_functions else _DIRECT_STEPS
         return ascend(lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, steps)
 
     def finish(self, to_its_end: bool) -> None:

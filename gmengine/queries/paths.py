@@ -169,9 +169,8 @@ def _by_first_way(
             return found
         poor = poor or found
     if poor is None:
-        raise type(failures[0])(
-            " ".join(dict.fromkeys(str(f).removeprefix(_NO_PATH * bool(n)) for n, f in enumerate(failures)))
-        )
+        causes = dict.fromkeys(str(failure).removeprefix(_NO_PATH) for failure in failures[2:])
+        raise type(failures[-1])(_NO_PATH + " ".join(causes))
     return poor
 
 

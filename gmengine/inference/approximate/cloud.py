@@ -13,7 +13,7 @@ from gmengine.arrays import LOG_2PI, Array, Ints, Mask, consecutive, diagonals, 
 from gmengine.graph.nodes import Ref
 
 _CERTAIN = 1e-11  # a variance this small beside what it began as is a zero
-_EQUAL = 1e-6
+_EQUAL = 1e-5
 _POINT_MASS = 50.0  # the log density of a value that was certain: it outweighs any that was not
 
 
@@ -59,7 +59,7 @@ class Cloud:
         gain = np.zeros((*np.broadcast_shapes((1, 1), *(each.shape[:2] for each in gains.values())), count, before))
         for ref, each in gains.items():
             gain[..., self.spans[ref]] = each
-        scale = diagonals(noise) + (gain * gain * diagonals(self.cov)[..., None, :]).sum(-1)
+        scale = diagonals(noise) + (gain * gain * np.abs(diagonals(self.cov))[..., None, :]).sum(-1)
         self.mean, self.scale = _side_by_side(self.mean, mean), _side_by_side(self.scale, scale)
         if flat is not None or self.flat is not None:
             self.flat = _joint(
@@ -89,7 +89,7 @@ class Cloud:
             variance, shocks = self.cov[..., entry, entry], random.standard_normal(self.shape)
             spread = np.sqrt(np.where(variance > _CERTAIN * self.scale[..., entry], variance, 0.0))
             gain = self.cov[..., entry] / np.where(spread > 0, spread, np.inf)[..., None]
-            self.mean, self.cov = self.mean + gain * shocks[..., None], self.cov - _outer(gain, gain)
+            self.mean, self.cov = self.mean + gain * shocks[..., None], _less(self.cov, _outer(gain, gain))
         self._settle(ref, self.mean[..., span])
 
     def _condition(self, entry: int, value: Array, is_present: Mask | None) -> Array:
@@ -104,7 +104,7 @@ class Cloud:
         if (is_certain := active & ~is_flat & ~varies).any():
             logs = np.where(is_certain, self._if_certain(value, self.mean[..., entry], self.scale[..., entry]), logs)
         gain = column * (varies / variance_or_one)[..., None]
-        self.cov = self.cov - _outer(gain, column)
+        self.cov = _less(self.cov, _outer(gain, column))
         if self.flat is not None and is_flat.any():
             width = np.where(is_flat, width, 1.0)
             leap = self.flat[..., entry] * (is_flat / width)[..., None]
@@ -159,6 +159,13 @@ class Cloud:
 
 def _outer(one: Array, other: Array) -> Array:
     return one[..., None] * other[..., None, :]
+
+
+def _less(cov: Array, explained: Array) -> Array:
+    """What is left, with exact zeros for the entries that are now certain."""
+    left = cov - explained
+    varies = diagonals(left) > _CERTAIN * diagonals(cov)
+    return np.asarray(left * _outer(varies, varies))
 
 
 def _side_by_side(one: Array, other: Array) -> Array:

@@ -7,6 +7,7 @@ needs its value: a function, an angle, or a node that is not Gaussian. Other val
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
+import networkx as nx
 import numpy as np
 
 from gmengine.arrays import Array, Ints, Mask, as_diagonals, log, transposed, wrapped
@@ -48,7 +49,7 @@ class Forward:
         self.structure, self._arguments, self._jacobians = plan.structure, dict[str, Column](), np.zeros(evidence.rows)
         for family in (family for family in plan.families if family.node.is_function and family.name in evidence.seen):
             self._invert(family)
-        self._nodes = [self._node(f) for f in sorted(plan.families, key=lambda family: not family.node.per_sequence)]
+        self._nodes, self.has_density = list(map(self._node, _drawing_late(plan))), True
         read = {ref for family in plan.families for ref in family.reads if ref.name in plan.hidden}
         self.window = {Ref(ref.name, lag) for ref in read for lag in range(ref.lag)}  # what later rows need
         self.window |= {Ref(name) for name in plan.hidden if self.structure.nodes[name].per_sequence}
@@ -113,10 +114,9 @@ class Forward:
                     else self._other
                 )
                 logs += apply(cloud, node, rows, values, present)
-            if cloud.was_certain and given is None:
-                raise NotApplicable(f"given the values that it draws, zero noise leaves {family.name!r} no density")
             if family.name not in self.plan.visibility.gappy and family.name not in self.plan.hidden:
                 del cloud.known[itself]
+        self.has_density &= not (cloud.was_certain and given is None)
         return logs
 
     def value(self, cloud: Cloud, ref: Ref, rows: Ints) -> Array:
@@ -247,6 +247,20 @@ class Forward:
 
 def _needs_values(family: Family) -> bool:
     return family.is_generalised or family.node.is_function or bool(family.node.angles)
+
+
+def _drawing_late(plan: Plan) -> list[Family]:
+    """Parents first, and the readings of a Gaussian before the children that need its value."""
+    structure, families, same_row = plan.structure, {family.name: family for family in plan.families}, nx.DiGraph()
+    same_row.add_nodes_from(families)
+    same_row.add_edges_from(
+        (ref.name, name) for name, f in families.items() for ref in f.reads if not ref.lag and ref.name in families
+    )
+
+    def place(name: str) -> tuple[bool, bool, int]:
+        return not structure.nodes[name].per_sequence, _needs_values(families[name]), structure.rank[name]
+
+    return [families[name] for name in nx.lexicographical_topological_sort(same_row, place)]
 
 
 def _data(node: _Node, rows: Ints, given: Given | None) -> tuple[Array, Mask]:

@@ -15,6 +15,7 @@ from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.marginals import GaussianMarginal, Marginal, Marginals, Scope, expected_log, one_hot
 from gmengine.inference.boundary import BoundaryMessage, DiscreteMessage, GaussianMessage, first_gaussian_message
+from gmengine.inference.exact.continuous import WithoutDensity
 from gmengine.inference.exact.discrete import AddDensities, DiscreteEngine
 from gmengine.inference.exact.gaussian_cliques import GaussianTree
 from gmengine.inference.exact.gaussian_tree import Propagation
@@ -34,6 +35,10 @@ class NoSupport(Exception):
 
     def __init__(self, row: int) -> None:
         self.row = row
+
+
+class NoDensityInGroup(NotApplicable, WithoutDensity):
+    """Where a node with data has the zero noise, the limit can be taken instead."""
 
 
 @dataclass(frozen=True)
@@ -184,7 +189,7 @@ class GaussianGroup(NodeGroup):
                 propagation.sweep(self._first, keep=True)
         except NoDensity as failure:
             row, name = self.cases.evidence.describe_row(failure.case), self.scopes[0][0].name
-            raise NotApplicable(f"zero noise around {name!r} leaves the data no density in {row}") from None
+            raise NoDensityInGroup(f"zero noise around {name!r} leaves the data no density in {row}") from None
         except LostPrecision as failure:
             row, name = self.cases.evidence.describe_row(failure.case), self.scopes[0][0].name
             raise NotApplicable(f"the messages around {name!r} lose their precision in {row}") from None

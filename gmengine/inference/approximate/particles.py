@@ -100,8 +100,8 @@ class ParticleSolution(Solution):
     def objective(self) -> float:
         return float(self.terms.sum()) + self.shift
 
-    def row_log_likelihood(self) -> Array:
-        return self.terms
+    def row_log_likelihood(self) -> Array | None:
+        return self.terms if self.cost is None else None
 
     def record(self, rows: Ints, cloud: Cloud, weights: Array) -> None:
         for node in (node for node in self._nodes if Ref(node.name) in cloud):
@@ -237,6 +237,9 @@ class Particles(Solver):
             raise NotApplicable(
                 f"a flat prior leaves {failure.args[0]!r} undetermined where it must be drawn"
             ) from None
+        if not forward.has_density and goal is Goal.STATISTICS:
+            raise NotApplicable("given the values that it draws, zero noise leaves the data no density")
+        solution.cost = None if forward.has_density else 0.0
         doubt = self._doubt(solution.effective, count, is_worn)
         solution.diagnostics = Diagnostics(
             doubt is None, error=float(np.hypot(variance**0.5, variance / 2)), doubt=doubt

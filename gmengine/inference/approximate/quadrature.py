@@ -142,31 +142,37 @@ class Quadrature(Solver):
         return sums
 
     def _from_prior(self, values: Values, units: Ints, hidden: Mask, known: Sums | None = None) -> tuple[Sums, float]:
-        """From the best of some points that cover the prior, and then from the best that is far from the mode found.
+        """From each of the two highest peaks among some points that cover the prior, beside any mode that is `known`.
         Also the greatest share of a posterior that lies in the lesser of two modes."""
         prior = Grid(units, hidden, self._prior(values, units, hidden), FIRST_POINTS[int(hidden.sum())])
         scouts, (points, weights) = self._scouted(values, prior), gauss_hermite(prior.dims, prior.size)
-        x, heights = scouts.grid.frames.at(points), scouts.logs - log(weights) - (points**2).sum(1) / 2
+        frames, missed = scouts.grid.frames, 0.0
+        heights = _peaks(scouts.logs - log(weights) - (points**2).sum(1) / 2, prior)
+        for peak in np.argsort(-heights, axis=1)[:, :2].T:
+            start = Frames(frames.at(points)[np.arange(len(units)), peak], frames.root / 2)
+            if known is None:
+                known = self._fitted(values, replace(prior, frames=start))
+            elif len(which := np.flatnonzero(heights[np.arange(len(units)), peak] > -np.inf)) and prior.dims:
+                known, share = self._at_better_mode(values, known, which, start[which])
+                missed = max(missed, share)
+        assert known is not None
+        return known, missed
 
-        def start(which: Ints, heights: Array) -> Frames:
-            return Frames(x[which, heights[which].argmax(1)], scouts.grid.frames.root[which] / 2)
-
-        first = known or self._fitted(values, replace(prior, frames=start(np.arange(len(units)), heights)))
-        frames = first.grid.frames
-        far = np.where(frames.distances(x) > _APART, heights, -np.inf)
-        if not len(which := np.flatnonzero(far.max(1) > -np.inf)) or not prior.dims:
+    def _at_better_mode(self, values: Values, first: Sums, which: Ints, start: Frames) -> tuple[Sums, float]:
+        grid, units = first.grid, first.grid.units[which]
+        other = adapted(lambda some, x: self.log_joint(values, units[some], grid.hidden, x), start)
+        if not (is_apart := grid.frames[which].distances(other.centre[:, None])[:, 0] > _APART).any():
             return first, 0.0
-        other = adapted(lambda some, x: self.log_joint(values, units[which[some]], hidden, x), start(which, far))
-        is_apart = frames[which].distances(other.centre[:, None])[:, 0] > _APART
-        if not len(which := which[is_apart]):
-            return first, 0.0
-        second = self._summed(values, Grid(units[which], hidden, other[is_apart], first.grid.size))
+        which, other = which[is_apart], other[is_apart]
+        second = self._summed(values, replace(grid, units=grid.units[which], frames=other))
         gains = np.nan_to_num(second.totals - first.totals[which], nan=-np.inf)
-        better, logs, frames = which[gains > 0], first.logs.copy(), Frames(frames.centre.copy(), frames.root.copy())
-        logs[better], frames.centre[better], frames.root[better] = (
-            part[gains > 0] for part in (second.logs, second.grid.frames.centre, second.grid.frames.root)
+        logs, centre, root, better = first.logs.copy(), grid.frames.centre.copy(), grid.frames.root.copy(), gains > 0
+        logs[which[better]], centre[which[better]], root[which[better]] = (
+            second.logs[better],
+            other.centre[better],
+            other.root[better],
         )
-        return Sums(replace(first.grid, frames=frames), logs), float(expit(-np.abs(gains).min()))
+        return Sums(replace(grid, frames=Frames(centre, root)), logs), float(expit(-np.abs(gains).min()))
 
     def _scouted(self, values: Values, grid: Grid) -> Sums:
         """A vast prior reaches values at which links overflow, so its points are drawn in."""
@@ -235,6 +241,15 @@ class Quadrature(Solver):
             points = self.points_of(sums.grid.units[unit], sums.grid.hidden, sums.grid.frames.centre[unit, None])
             self.at.solve(self.at.given(points, values)[0], values, Goal.PREDICTION).require_possible()
             raise NotApplicable("the density overflows at its points")
+
+
+def _peaks(heights: Array, grid: Grid) -> Array:
+    """Minus infinity at each point that has a higher neighbour."""
+    from scipy.ndimage import maximum_filter
+
+    cube = heights.reshape(-1, *[grid.size] * grid.dims)
+    highest = maximum_filter(cube, (1, *[3] * grid.dims), mode="nearest")
+    return np.where(cube >= highest, cube, -np.inf).reshape(heights.shape)
 
 
 class PointMixture(Solution):
