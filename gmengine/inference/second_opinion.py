@@ -25,7 +25,7 @@ from gmengine.planning.visibility import Visibility
 _OPERATIONS, _BYTES, _FEWEST_ROWS = 1e8, 2e8, 8  # for exact inference
 _ROWS, _LONGEST = 120, 40  # for the other methods: in all, and in a sequence
 _PARTICLE_ROWS, _PARTICLES = 60_000, (500, 20_000)
-_FEWEST_EFFECTIVE = 12
+_FEWEST_EFFECTIVE, _MOST_VARIANCE = 12, 0.25  # particles; and of their log-likelihood, for each sequence
 _PROBABILITY, _DEVIATIONS, _RATIO = 0.2, 1.0, 2.5  # how far off is too far
 
 
@@ -59,7 +59,7 @@ def second_opinion(
                 or not (reference := _solved(window, values, better)).diagnostics.converged
             ):
                 continue
-            if isinstance(reference, ParticleSolution) and reference.effective.min() < _FEWEST_EFFECTIVE:
+            if isinstance(reference, ParticleSolution) and not _is_reliable(reference):
                 continue
             if smoothed is None or window is not evidence:
                 method = "auto" if choice.method == "exact" else choice.method
@@ -72,6 +72,11 @@ def second_opinion(
                 f"{where}, {fault}. Use another method."
             )
     return None
+
+
+def _is_reliable(particles: ParticleSolution) -> bool:
+    is_precise = (particles.diagnostics.error or 0.0) ** 2 < _MOST_VARIANCE * particles.evidence.units().sequences
+    return is_precise and bool(particles.effective.min() >= _FEWEST_EFFECTIVE)
 
 
 def _references(problem: InferenceProblem, evidence: Evidence) -> Iterator[tuple[Evidence, Request]]:

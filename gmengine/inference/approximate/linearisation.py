@@ -36,13 +36,15 @@ def inverse(matrices: Array) -> Array:
 
 
 def times(matrices: Array, vectors: Array) -> Array:
-    """For many small matrices, with `vectors` that may have further leading axes."""
+    """For many small matrices, with `vectors` that may have a further leading axis."""
+    if vectors.ndim == matrices.ndim and vectors.shape[-1] > 1:
+        return np.moveaxis(np.moveaxis(vectors, 0, -2) @ transposed(matrices), -2, 0)
     return reduce(np.add, (matrices[..., j] * vectors[..., j, None] for j in range(vectors.shape[-1])))
 
 
 def at_points(mean: Array, root: Array, points: Array) -> Array:
     """`(points, ..., D)`"""
-    return mean + np.moveaxis(root @ points.T, -1, 0)
+    return np.moveaxis(mean[..., None, :] + points @ transposed(root), -2, 0)
 
 
 def weighted_products(weights: Array, one: Array, other: Array) -> Array:

@@ -80,7 +80,7 @@ class SigmaPoints(Solver):
                 first.diagnostics, first.path = found.diagnostics, path
                 return first
             return found
-        return self._tilted(found, for_lines, _MOST_TILTS, _BRIEF_TOLERANCE if goal is Goal.STATISTICS else 10 * tol)
+        return self._tilted(found, for_lines, _MOST_TILTS, _BRIEF_TOLERANCE if goal is Goal.STATISTICS else 100 * tol)
 
     def _tilted(self, start: Linearised, goal: Goal, passes: int, tol: float) -> Linearised:
         """Expectation propagation from the latest lines. Where it does not settle, they stand."""
@@ -96,7 +96,7 @@ class SigmaPoints(Solver):
                     break
                 if not passes or (distance := max(distances)) <= tol or (done == passes and distance <= _ROUGHLY):
                     return self._widened(found, latest) if goal is Goal.STATISTICS and done else found
-                step, last = step if distance < last else max(0.7 * step, 0.2), distance
+                step, last = min(1.15 * step, 1.0) if distance < last else max(0.7 * step, 0.2), distance
                 found = Linearised(self, self.inner.run(values, goal, found.inner), values, start.path)
                 found.diagnostics = start.diagnostics
         start.inner, start.corrections = self.inner.run(start.values, goal, start.inner), np.zeros(self.evidence.rows)

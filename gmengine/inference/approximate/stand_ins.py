@@ -22,6 +22,7 @@ from gmengine.parameters.forms import as_variances
 from gmengine.planning.plan import Plan
 
 _HALVINGS = 100
+_MOST_TILTED = 2  # entries of an argument; with more, there are too few points along each to see a skew
 _WIDEST_START = 1.0  # a first guess much wider than this can put g far outside what the data allow
 _VAGUE = 1e4  # times a variance
 
@@ -104,7 +105,8 @@ class FunctionStandIn(StandIn):
         return np.abs(change)
 
     def tilt(self, solution: Solution, values: dict[str, Array], step: float) -> tuple[Array | float, float]:
-        if self.family.name not in self.plan.hidden or not self._latest.line.leftover.any():
+        line = self._latest.line
+        if self.family.name not in self.plan.hidden or line.slope.shape[-1] > _MOST_TILTED or not line.leftover.any():
             return 0.0, 0.0
         mean, cov = self.in_blocks(*solution.family_moments(self.family.name))
         if not np.isfinite(cov).all():

@@ -7,7 +7,7 @@ likelihood, and the stand-in is changed until q has its moments. That takes a li
 The work is in whitened coordinates: ξ for the argument, and ρ for the result's distance from the line.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -25,14 +25,16 @@ from gmengine.inference.approximate.linearisation import (
 
 _STRAIGHT = 1e-9  # a leftover this small beside the result's variance needs no correction
 _LEAST_VARIANCE, _MOST_VARIANCE, _FARTHEST = 0.02, 20.0, 3.0  # beside those of q: what a few points can resolve
-_LEAST_PRECISION = 0.01  # of the new potential, which the engine needs to be positive
+_SLIGHT = 0.02  # a first tilt that moves no moment by more than this is not taken
+# The engine needs a positive precision. What is added on the argument would build up along a chain, so it is tiny.
+_LEAST_ON_RESULT, _LEAST_ON_ARGUMENT = 0.01, 1e-7
 
 
 @dataclass(frozen=True)
 class StandInPotential:
     line: Line
     site: Array | None = None  # (..., D, D + 1)  further equations [A, t] on the argument: A h = t, with unit noise
-    is_tilted: Mask | None = None  # where the points could resolve the first tilt; the rest keep their lines
+    is_tilted: Mask | None = None  # where the first tilt mattered, and the points could resolve it
 
 
 @dataclass(frozen=True)
@@ -60,15 +62,18 @@ def tilted(function: Function, old: StandInPotential, mean: Array, cov: Array, s
     xi = np.broadcast_to(points.reshape(*lead, size), arguments.shape)
     z = np.concatenate([xi, times(whitener, function(arguments) - line.at(arguments))], -1)
     misfits = times(site[..., :size], arguments) - site[..., size]
-    logs = _squares(z) + _squares(misfits) - (times(precision, z - centre) * (z - centre)).sum(-1)
+    logs = _squares(z) + _squares(misfits) - np.einsum("...i,...i->...", times(precision, off := z - centre), off)
     logs = (logs - np.linalg.slogdet(spread)[1]) / 2 + np.log(weights).reshape(lead)
     log_normaliser = logs.max(0) + np.log(np.exp(logs - logs.max(0)).sum(0))
     shares = np.exp(logs - log_normaliser)
-    new_centre = (shares[..., None] * z).sum(0)
-    new_spread, is_wide = _resolved(weighted_products(shares, z - new_centre, z - new_centre) + straight)
+    new_centre = np.einsum("p...,p...i->...i", shares, z)
+    new_spread, is_wide = _resolved(weighted_products(shares, off := z - new_centre, off) + straight)
 
     moves = is_sound & is_wide & is_bent.any(-1) & (_squares(new_centre - centre) < _FARTHEST**2)
-    is_tilted = moves if old.is_tilted is None else old.is_tilted
+    apart = np.maximum(np.abs(new_centre - centre).max(-1), np.abs(new_spread - spread).max((-1, -2)))
+    is_tilted = moves & (apart > _SLIGHT) if old.is_tilted is None else old.is_tilted
+    if not is_tilted.any():
+        return Tilt(np.zeros(is_tilted.shape), 0.0, replace(old, is_tilted=is_tilted))
     moves &= is_tilted
     rows, before = site[..., :size] @ root, as_diagonals(np.arange(size + results) >= size) + 0 * precision
     before[..., :size, :size] = transposed(rows) @ rows
@@ -80,7 +85,8 @@ def tilted(function: Function, old: StandInPotential, mean: Array, cov: Array, s
     target = np.where(moves[..., None], centre + step * (new_centre - centre), centre)
     linear += times(precision - before + wanted, target) - times(precision, centre)
     new, new_site = _as_potential(wanted, linear, line, origin, inverse(root), colour)
-    distance = max(np.abs(target - centre).max() / step, np.abs((wanted - before)[moves]).max(initial=0.0) / step)
+    in_deviations = np.abs(spread @ (wanted - before))[moves].max(initial=0.0)
+    distance = max(np.abs(target - centre).max(), in_deviations) / step
     vectors, matrices = moves[..., None], moves[..., None, None]
     line = Line(
         np.where(vectors, new.offset, line.offset),
@@ -103,9 +109,9 @@ def _conditional(precision: Array, size: int) -> tuple[Array, Array, Array]:
 
 
 def _positive(precision: Array, size: int) -> Array:
-    precision[..., size:, size:] = _at_least(precision[..., size:, size:])
+    precision[..., size:, size:] = _at_least(precision[..., size:, size:], _LEAST_ON_RESULT)
     left = _conditional(precision, size)[2]
-    precision[..., :size, :size] += _at_least(left) - left
+    precision[..., :size, :size] += _at_least(left, _LEAST_ON_ARGUMENT) - left
     return precision
 
 
@@ -141,8 +147,8 @@ def _resolved(cov: Array) -> tuple[Array, Mask]:
     return np.where(is_sound[..., None, None], cov, np.eye(cov.shape[-1])), is_sound
 
 
-def _at_least(precision: Array) -> Array:
+def _at_least(precision: Array, least: float) -> Array:
     if precision.shape[-1] == 1:
-        return np.maximum(precision, _LEAST_PRECISION)
+        return np.maximum(precision, least)
     sizes, directions = np.linalg.eigh(precision)
-    return np.asarray(directions * np.maximum(sizes, _LEAST_PRECISION)[..., None, :] @ transposed(directions))
+    return np.asarray(directions * np.maximum(sizes, least)[..., None, :] @ transposed(directions))
