@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 from benchmarks.distributions import emission_race, regression_race
 from benchmarks.dynamics import dynamics_race
+from benchmarks.effects import mixed_race, volatility_race, wheeze_race
 from benchmarks.factorial import factorial_race
 from benchmarks.factors import factor_race
 from benchmarks.formulas import airline_race, disease_race
@@ -59,9 +60,10 @@ def table_of_work(networks: Path, tables: Path) -> dict[str, Row]:
         )
 
     def disease(kind: str) -> Row:
-        return Row(
-            f"Continuous-time chain, {kind}, `cav.csv`", partial(disease_race, folder=tables, kind=kind), 2846, 5, 2846
-        )
+        return on_file(f"Continuous-time chain, {kind}", "cav", partial(disease_race, kind=kind), 2846, target=5)
+
+    def on_file(work: str, name: str, race: Callable[..., Race], rows: int, target: float) -> Row:
+        return Row(f"{work}, `{name}.csv`", partial(race, folder=tables), rows, target, rows)
 
     def emission(name: str, law: str, target: float) -> Row:
         return hmm(f"{name} HMM EM iteration", partial(emission_race, distribution=law), 8, 100_000, target)
@@ -95,9 +97,12 @@ def table_of_work(networks: Path, tables: Path) -> dict[str, Row]:
         "own": emission("Log density alone:", "own", 0),
         "poisson": regression("Poisson", "poisson"),
         "logistic": regression("Logistic", "bernoulli"),
-        "airline": Row("Seasonal ARIMA fit, `airline.csv`", partial(airline_race, folder=tables), 144, 1, 144),
+        "airline": on_file("Seasonal ARIMA fit", "airline", airline_race, 144, target=1),
         "cav": disease("seen"),
         "cav-hidden": disease("hidden"),
+        "mixed": Row("Random intercept and slope, 10 visits each", mixed_race, 5000, 10, unit="subject"),
+        "ohio": on_file("Logistic mixed model", "ohio", wheeze_race, 2148, target=1),
+        "volatility": on_file("Stochastic volatility", "sp500", volatility_race, 2780, target=1),
     }
 
 
@@ -119,7 +124,7 @@ def main() -> int:
         type=Path,
         default=Path("../shared/data"),
         metavar="FOLDER",
-        help="likewise, for airline.csv and cav.csv (default %(default)s)",
+        help="likewise, for the tables that rows name (default %(default)s)",
     )
     options = parser.parse_args()
     work = table_of_work(options.networks, options.data)

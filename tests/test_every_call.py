@@ -5,10 +5,11 @@ GMENGINE_SWEEP=20 tries twenty times as many graphs.
 
 import os
 import pickle
+import re
 import tempfile
 from collections import Counter
 from functools import partial
-from itertools import cycle, islice
+from itertools import cycle, islice, product
 from pathlib import Path
 from zlib import crc32
 
@@ -21,10 +22,10 @@ import gmengine as gm
 
 pytestmark = pytest.mark.filterwarnings("ignore::gmengine.FitWarning", "ignore::gmengine.ConvergenceWarning")
 
-METHODS = ["auto", "exact", "structured", "mean_field", "gibbs", "loopy", "collapse"]
+METHODS = ["auto", "exact", "structured", "mean_field", "gibbs", "loopy", "collapse", "quadrature", "particles"]
 WIDTH = int(os.environ.get("GMENGINE_SWEEP", 1))
 POOL = 150 * WIDTH  # graphs, of which each call takes its own run
-BRIEF = gm.Tuning(max_sweeps=4, starts=1, chains=2, draws=10, burn_in=1)
+BRIEF = gm.Tuning(max_sweeps=4, starts=1, chains=2, draws=10, burn_in=1, particles=200)
 
 
 def assert_no_nan(*values):
@@ -290,13 +291,13 @@ def seeds_for(name, number):
     return list(islice((seed for seed in seeds if name not in SUITS or SUITS[name](problem(seed))), number * WIDTH))
 
 
-def is_answered(call, seed, **options):
+def is_answered(call, seed, rich=False, **options):
     try:
-        call(problem(seed), **options)
+        call(problem(seed, rich), **options)
     except gm.Error:
         return False
     except Exception as error:
-        error.add_note(f"On any_graph.problem({seed}), with {options}")
+        error.add_note(f"On any_graph.problem({seed}, {rich}), with {options}")
         raise
     return True
 
@@ -315,6 +316,25 @@ def test_a_call_answers_or_refuses(name):
     call, number, least = OTHERS[name]
     answers = sum(is_answered(call, seed) for seed in seeds_for(name, number))
     assert answers >= least * number * WIDTH
+
+
+@pytest.mark.parametrize("rich", [False, True])
+@pytest.mark.parametrize("first", range(0, 30 * WIDTH, 5))
+@pytest.mark.sweep
+def test_auto_gives_a_posterior_and_draws_unless_a_flat_prior_leaves_none(first, rich):
+    for seed, call in product(range(first, first + 5), (partial(infer, mode="smooth"), sample_posterior)):
+        try:
+            call(problem(seed, rich), "auto")
+        except gm.Error as error:
+            assert "diffuse" in problem(seed, rich).features and re.search("diffuse|flat", str(error)), seed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*BY_METHOD, *OTHERS])
+def test_a_call_answers_or_refuses_with_functions_and_random_effects(name):
+    call = partial(BY_METHOD[name][0], method="auto") if name in BY_METHOD else OTHERS[name][0]
+    seeds = (seed for seed in range(POOL) if name not in SUITS or SUITS[name](problem(seed, True)))
+    assert sum(is_answered(call, seed, rich=True) for seed in islice(seeds, 12 * WIDTH)) or name in SUITS
 
 
 def test_the_graphs_have_every_feature():

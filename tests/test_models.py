@@ -22,6 +22,8 @@ SIZES = {
     "factorial_hmm": (2, 2, 3),
     "mixture_of_fa": (6, 1, 2),
     "switching_lds": (2, 2, 2),
+    "item_response": (6,),
+    "stochastic_volatility": (),
 }
 FINDINGS = {  # a figure that each script prints (or a list of them), and the range in which it must lie
     "fa": (r"consumption +(\d+)%", 35, 50),
@@ -67,6 +69,10 @@ FINDINGS = {  # a figure that each script prints (or a list of them), and the ra
     "hamilton_regimes": (r"recession: (\d+)%", 5, 25),
     "uneven_track": [(r"Friction: (\S+)", 0.18, 0.42), (r"velocity: (\S+)", 0.9, 1)],
     "semi_markov_hmm": (r"(\S+) nats above", 30, 200),
+    "item_response": [(r"Slope (\S+) .*truly 1.7", 1.4, 2.0), (r"Slope (\S+) .*truly 0.5", 0.35, 0.65)],
+    "mixed_model": [(r"Mean slope: (\S+)", 8.5, 11.5), (r"of slopes: (\S+)", 5, 7)],
+    "stochastic_volatility": [(r"Persistence: (\S+)", 0.95, 0.99), (r"volatility: (\S+)", 0.85, 1)],
+    "tracking": [(r"wraps (\d+)", 1, 20), (r"filter: (\S+)", 1.4, 2.3), (r"smooth: (\S+)", 0.5, 1.4)],
     "structural_time_series": (r"promotion adds ([\d.]+)", 4.3, 5.7),
 }
 
@@ -76,7 +82,7 @@ def described(graph):
     return graph.nodes, {key: (slot.shape, slot.learnt, str(slot.start)) for key, slot in slots.items()}
 
 
-@pytest.mark.parametrize("name", templates.TEMPLATES)
+@pytest.mark.parametrize("name", [*templates.TEMPLATES, "item_response", "stochastic_volatility"])
 def test_a_model_file_declares_its_template(name):
     graph = runpy.run_path(str(MODELS / f"{name}.py"))["graph"]
     assert described(graph) == described(templates.by_name(name)(*SIZES[name]))

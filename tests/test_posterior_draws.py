@@ -137,7 +137,7 @@ def test_what_zero_noise_settles_is_the_same_in_every_draw():
 
 def test_chains_are_used_only_when_asked_for_and_say_so():
     y = np.array([0.1, -0.2, 3.0, np.nan, 2.5])
-    with pytest.raises(gm.TooLargeError, match=r"Exact draws are out of reach.*'gibbs'"):
+    with pytest.raises(gm.TooLargeError, match=r"Exact draws are out of reach.*'auto'"):
         gm.sample_posterior(switching(), y, 10)
     tuning = gm.Tuning(chains=500, draws=10, burn_in=20)
     drawn = gm.sample_posterior(switching(), y, DRAWS, method="auto", tuning=tuning)

@@ -29,7 +29,11 @@ class Triangle:
     ppf, isf, logpdf = (getattr(scipy.stats.triang(0.5), method) for method in ("ppf", "isf", "logpdf"))
 
 
-FUNCTIONS = {"leaky": leaky, "triangle": Triangle()}
+def turned(before, u, gains):
+    return before * gains + u
+
+
+FUNCTIONS = {"leaky": leaky, "triangle": Triangle(), "turned": turned}
 
 
 def nonlinear_and_priors():
@@ -71,6 +75,31 @@ def test_nonlinear_nodes_priors_and_softmax_weights(source, tmp_path):
     odds = np.array([0.2, 0.3, 0.5]) * np.exp([0, -1, 4.5])
     right = np.log(odds[1] / odds.sum()) + scipy.stats.poisson.logpmf(3, 2.5 * np.exp(-0.3))
     assert gm.log_likelihood(graph, {"u": [[1, 2]], "choice": "car", "counts": 3}) == pytest.approx(right)
+
+
+def effects_and_functions():
+    graph = gm.Graph()
+    u, b = graph.input("u"), graph.gaussian("b", bias=0.5, noise=gm.Param(2.0), per_sequence=True)
+    graph.edge(b, graph.gaussian("y", bias=0, noise=1, observed=True), u)
+    heading = graph.gaussian("heading", 2, bias=0, noise=0.01, initial=(0, 0.04), observed=True, angles=[1])
+    gains = gm.Param([0.5, 2.0], name="gains")
+    graph.edge([heading.lag(1), u], heading, function=turned, parameters={"gains": gains})
+    graph.edge(u, graph.observed("size", "normal", mean=0, std=1), function=leaky, to="std")
+    return graph
+
+
+@pytest.mark.parametrize("source", ["the fixture", "a new file"])
+def test_random_effects_function_edges_and_angles(source, tmp_path):
+    path, normal = FIXTURES / "effects_and_functions.v6.json", scipy.stats.norm.logpdf
+    if source == "a new file":
+        gm.save(effects_and_functions(), path := tmp_path / "model.json")
+    graph, u = gm.load(path, functions=FUNCTIONS), np.array([-1.0, 3.0])
+    assert not gm.difference(graph, effects_and_functions())
+    data = {"u": u, "y": [0.0, 2.0], "heading": [[0.2, 0.1], [3.0, -3.0]], "size": [1.0, 4.0]}
+    right = scipy.stats.multivariate_normal(0.5 * u, 2 * np.outer(u, u) + np.eye(2)).logpdf(data["y"])
+    right += normal([0.2, 0.1], 0, 0.2).sum() + normal([3.0, 2 * np.pi - 3], [3.1, 3.2], 0.1).sum()
+    right += normal([1, 4], 0, np.exp([-0.25, 3])).sum()
+    assert gm.log_likelihood(graph, data, method="auto") == pytest.approx(right)
 
 
 def test_a_function_of_ones_own_must_be_supplied_again():

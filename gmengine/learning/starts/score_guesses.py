@@ -16,6 +16,7 @@ from gmengine.rewrites.nonlinear import independent_entries
 from gmengine.rewrites.source_density import SourceDensity
 
 _LOG_OF_ZERO = -23.0
+_LARGEST = 1e150  # guess, whose square must be finite
 _RIDGE, _SHAKE = 0.1, 0.05  # in rows, and in spreads of the data
 _REACHES = (2, 8, 1, 30, 4, 1, 15, 2)  # rows on each side that a guess is averaged over, by attempt
 
@@ -27,7 +28,8 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
     if node.per_sequence:
         return _for_each_sequence(clues, family)[clues.given.sequence_of]
     inverted = _through_known_weights(clues, family)
-    if inverted is not None:  # copying the data would leave the children no noise, and their other parents nothing
+    if inverted is not None and np.abs(inverted).max() < _LARGEST:
+        # Copying the data would leave the children no noise, and their other parents nothing.
         return (
             clues.smoothed(inverted, _REACHES[clues.hints.attempt % len(_REACHES)]) if family.longest_lag else inverted
         )
