@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
+from benchmarks import whole_fits
 from benchmarks.distributions import emission_race, regression_race
 from benchmarks.dynamics import dynamics_race
 from benchmarks.effects import mixed_race, volatility_race, wheeze_race
@@ -81,7 +82,7 @@ def table_of_work(networks: Path, tables: Path) -> dict[str, Row]:
         "ica": Row("Classic ICA fit, 16 sources", partial(unmixing_race, dim=16), 50_000, 1, 2000),
         "smoother": linear("Smoother", smoother_race, 4, 8, 100_000, target=40),
         "smoother-gaps": linear(*gappy, 4, 8, 100_000, target=15),
-        "wide": linear("Smoother", smoother_race, 10, 100, 10_000, target=150),
+        "wide": linear("Smoother", smoother_race, 10, 100, 10_000, target=40),
         "wide-gaps": linear(*gappy, 10, 100, 10_000, target=25),
         "lds": linear("LDS EM iteration", dynamics_race, 4, 8, 100_000, target=20),
         "viterbi-8": hmm("Viterbi", viterbi_race, 8, 100_000, target=3),
@@ -98,6 +99,13 @@ def table_of_work(networks: Path, tables: Path) -> dict[str, Row]:
         "poisson": regression("Poisson", "poisson"),
         "logistic": regression("Logistic", "bernoulli"),
         "airline": on_file("Seasonal ARIMA fit", "airline", airline_race, 144, target=1),
+        "nile": on_file("Local level", "nile", whole_fits.level_race, 100, target=0.5),
+        "season": on_file("Trend and season", "airline", whole_fits.season_race, 144, target=2),
+        "arma": Row("ARMA(2, 1), yearly sunspots", whole_fits.arma_race, 309, 1, 309),
+        "abilities": on_file("FA, 3 factors", "holzinger", whole_fits.abilities_race, 301, target=0.5),
+        "regimes": on_file("HMM, 3 states", "sp500", whole_fits.regimes_race, 2780, target=2),
+        "vq": Row("VQ, 16 codes, 8-D", whole_fits.codes_race, 20_000, 1, 1000),
+        "pca": Row("PCA, 10 of 500 columns", whole_fits.components_race, 5000, 1, 1000),
         "cav": disease("seen"),
         "cav-hidden": disease("hidden"),
         "mixed": Row("Random intercept and slope, 10 visits each", mixed_race, 5000, 10, unit="subject"),

@@ -14,7 +14,9 @@ from benchmarks.timing import Answer, Contender, Unavailable
 
 
 def fitted(graph: gm.Graph, data: object, sequence: str | None = None) -> Answer:
-    return {"fit": np.array(gm.fit(graph, data, sequence=sequence).log_likelihood)}
+    """The log-likelihood, or else minus the cost."""
+    fit = gm.fit(graph, data, sequence=sequence)
+    return {"fit": np.array(fit.log_likelihood if fit.cost is None else -fit.cost)}
 
 
 def from_gallery(name: str) -> gm.Graph:

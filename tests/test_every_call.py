@@ -224,7 +224,7 @@ def some_factors(case):
     return any(
         is_hidden(case.graph[key.split("->")[0]])
         for key in case.graph.params
-        if key[0] == "g" and "->" in key and "[" not in key
+        if key[0] == "g" and "->" in key and "[" not in key and "," not in key
     )
 
 
@@ -249,7 +249,7 @@ BY_METHOD = {
     "forecast": (forecast, 49, 0.65),
     "sample_posterior": (sample_posterior, 49, 0.2),
     "Filter": (stream, 49, 0.45),
-    "explain": (explain, 21, 0.7),
+    "explain": (explain, 36, 0.7),
     "fit": (fit, 49, 0.65),
 }
 OTHERS = {
