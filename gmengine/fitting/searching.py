@@ -8,7 +8,9 @@ from gmengine.fitting.task import Task
 from gmengine.inference.exact.zero_noise import BestStates
 from gmengine.inference.solution import Solver
 from gmengine.inference.solvers import SolverFactory
+from gmengine.learning.direct import DirectRuns
 from gmengine.learning.run import Run
+from gmengine.learning.search.directly import DirectSearch
 from gmengine.learning.search.on_sample import SampledSearch
 from gmengine.learning.search.race import Learner, Limits, Search
 from gmengine.learning.stepwise import IncrementalRun, dealt_out
@@ -39,10 +41,16 @@ def search_for(task: Task, method: MethodChoice) -> Search:
             options.callback(Progress(start, starts, len(run.history) - 1, iterations, run.shown_history[-1]))
 
     learner, floors = _learner(task, method, solver), task.expansion.floors if task.expansion else {}
-    search = (SampledSearch if rows.blocks and not learner.new_start else Search)(
-        solver, rows, limits, floors, report, learner
-    )
+    kind: type[Search] = SampledSearch if rows.blocks and not learner.new_start else Search
+    if kind is Search and learner == Learner() and options.accelerate and iterations and _is_gaussian_chain(method):
+        kind, learner = DirectSearch, Learner(DirectRuns())
+    search = kind(solver, rows, limits, floors, report, learner)
     return search
+
+
+def _is_gaussian_chain(method: MethodChoice) -> bool:
+    parts = method.plan.continuous
+    return method.provenance.exact and any(p.is_chain for p in parts) and not any(p.boundary for p in parts)
 
 
 def _learner(task: Task, method: MethodChoice, solver: Solver) -> Learner:

@@ -1,14 +1,15 @@
 """How kernels are compiled: lazily, cached on disk, without the GIL, and with NaN and infinity respected."""
 
+import re
 import zlib
 from collections.abc import Callable
+from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 from numba.extending import is_jitted, register_jitable
 
-from gmengine.distributions import compiled
 from gmengine.kernels.cache import KernelCache, refuse_to_interpret
 
 Function = TypeVar("Function", bound=Callable[..., Any])
@@ -22,17 +23,23 @@ _OPTIONS = {
     "no_rewrites": True,
 }
 
-# numba notices a change only in a kernel's own file. With this in its name, a change in a helper's counts too.
-_FILES = (*sorted(Path(__file__).parent.rglob("*.py")), Path(compiled.__file__))
-_SOURCES = zlib.crc32(b"".join(path.read_bytes() for path in _FILES))
+_IMPORT = re.compile(rb"^from gmengine\.(kernels\.\w+|distributions\.compiled) import", re.MULTILINE)
 
 # A difference this small, beside the terms that made it, is a zero with rounding error on it.
 CANCELLED = 1e-11
 
 
+@cache
+def _version(path: Path) -> int:
+    """Of a file and the helpers that it imports. numba notices a change only in a kernel's own file."""
+    source, package = path.read_bytes(), Path(__file__).parents[1]
+    imported = (package / f"{name.decode().replace('.', '/')}.py" for name in _IMPORT.findall(source))
+    return zlib.crc32(source + repr([*map(_version, imported)]).encode())
+
+
 def kernel(function: Callable[..., Result]) -> Callable[..., Result]:
     """An entry point, called from Python."""
-    function.__qualname__ += f"_{_SOURCES:08x}"
+    function.__qualname__ += f"_{_version(Path(function.__code__.co_filename)):08x}"
     compile_with: Any = numba.njit
     dispatcher = compile_with(**_OPTIONS)(function)
     if not is_jitted(dispatcher):

@@ -6,7 +6,7 @@ import numpy as np
 from numba.extending import register_jitable
 
 from gmengine.arrays import Array, Ints
-from gmengine.distributions import compiled
+from gmengine.distributions.compiled import draw
 from gmengine.kernels.jit import kernel
 
 # A row of `nodes`. Its variants lie in `parameters` from COEFFICIENTS, each `(DIM, WIDTH)`, and a Gaussian node's
@@ -19,7 +19,7 @@ GAUSSIAN, DISCRETE, LINKS, COMPILED = range(4)
 SOURCE, LAG, SIZE, IS_STATE, PLACE, STRIDE, FIRST_STRIDE = range(7)
 GIVEN = -1
 
-_compiled_draw = register_jitable(compiled.draw)
+_compiled_draw = register_jitable(draw)
 
 
 @kernel

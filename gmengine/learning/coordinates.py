@@ -106,6 +106,11 @@ class Coordinates:
         """Those that are the logarithm of a standard deviation."""
         return self.marks({tie: bijection.log_spreads for tie, bijection in self._bijections.items()})
 
+    def lone_spreads(self) -> Mask:
+        """Those among them that have no covariances beside them."""
+        alone = (tie for tie, b in self._bijections.items() if b.log_spreads.size == 1)
+        return self.marks({tie: self._bijections[tie].log_spreads for tie in alone})
+
     def links(self) -> Mask:
         """Those that are the link of a value with a limit, such as a shape or a probability."""
         return self.marks(

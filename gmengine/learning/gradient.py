@@ -45,7 +45,7 @@ def by_link(expectation: Expectation, values: Values, statistics: Statistics) ->
             terms.append({slot.key: precision @ (scatter - rows * value) @ precision / 2})
         else:
             terms.append({slot.key: (scatter * divided(1, value) - rows) / 2})
-    return _with_priors(expectation.structure, values, terms, 0)
+    return with_priors(expectation.structure, values, terms)
 
 
 def information(expectation: Expectation, values: Values, statistics: Statistics) -> dict[str, Array]:
@@ -58,7 +58,7 @@ def information(expectation: Expectation, values: Values, statistics: Statistics
         terms.append(
             sums.predictor.by_slot(np.abs(np.einsum("vijij->vij" if curvature.ndim == 5 else "vijj->vij", curvature)))
         )
-    return _with_priors(expectation.structure, values, terms, 1)
+    return with_priors(expectation.structure, values, terms, 1)
 
 
 def _scatters(expectation: Expectation, statistics: Statistics) -> Iterator[tuple[Slot, Array, Array]]:
@@ -70,7 +70,9 @@ def _scatters(expectation: Expectation, statistics: Statistics) -> Iterator[tupl
         yield slot, entries * scatter, entries * rows.reshape(rows.shape + (1,) * len(slot.tail))
 
 
-def _with_priors(structure: Structure, values: Values, terms: list[dict[str, Array]], order: int) -> dict[str, Array]:
+def with_priors(
+    structure: Structure, values: Values, terms: list[dict[str, Array]], order: int = 0
+) -> dict[str, Array]:
     by_slot: dict[str, Array] = {}
     for key, term in (item for part in terms for item in part.items()):
         by_slot[key] = by_slot[key] + term if key in by_slot else term

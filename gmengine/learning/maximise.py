@@ -63,9 +63,17 @@ class Maximiser(Expectation):
         Gaussian coefficients come by least squares, covariances from the residuals' scatter, tables from normalised
         counts, and the parameters of generalised linear families by Newton's method. Those of formulas come last.
         """
+        new = self.closed_form_step(values, statistics, pinned)
+        new = maximise_outcomes(self.structure, statistics.outcomes, new, _NEWTON_STEPS, self.scales.bounds)
+        return self._numerically(values, new, statistics, self._movable(pinned))
+
+    def _movable(self, pinned: Mapping[str, Mask]) -> dict[str, Mask]:
+        return {tie: self.structure.parameters[tie].free & ~mask for tie, mask in pinned.items()}
+
+    def closed_form_step(self, values: Values, statistics: Statistics, pinned: Mapping[str, Mask]) -> Values:
+        """It takes no account of a long-run start."""
         structure, updates = self.structure, {}
-        movable = {tie: structure.parameters[tie].free & ~mask for tie, mask in pinned.items()}
-        new: Values = self.coefficients(values, statistics, movable)
+        new: Values = self.coefficients(values, statistics, self._movable(pinned))
         scatters = self.scatters(statistics, values, new)
         for tie, slots in structure.ties.items():
             parameter = slots[0].parameter
@@ -76,9 +84,7 @@ class Maximiser(Expectation):
                 counts = pooled_counts(slots, statistics)
                 counts = counts + parameter.prior.pseudo_data(parameter.shape)[0] if parameter.prior else counts
                 updates[tie] = parameter.updated(counts, values[tie])
-        new = structure.with_parameters(new, updates)
-        new = maximise_outcomes(structure, statistics.outcomes, new, _NEWTON_STEPS, self.scales.bounds)
-        return self._numerically(values, new, statistics, movable)
+        return structure.with_parameters(new, updates)
 
     def coefficients(self, values: Values, statistics: Statistics, movable: Mapping[str, Mask]) -> dict[str, Array]:
         problems = [

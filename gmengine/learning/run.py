@@ -62,8 +62,8 @@ class Run(Ascent):
         return True
 
     def has_settled(self, least_gain: float) -> bool:
-        history, kind = np.array(self.history), self.solver.objective_is
-        if least_gain > 0 and self.trouble is None:
+        if least_gain > 0 and self.trouble is None and (kind := self.solver.objective_is) != "monotone":
+            history = np.array(self.history)
             if kind == "noisy":
                 latest = history[-2 * _WINDOW :]
                 return len(history) > 2 * _WINDOW and bool((latest[_WINDOW:] - latest[:_WINDOW]).mean() < least_gain)

@@ -2,8 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-
-import numpy as np
+from itertools import pairwise
 
 
 class Ascent(ABC):
@@ -21,8 +20,8 @@ class Ascent(ABC):
     def has_settled(self, least_gain: float) -> bool:
         if least_gain <= 0 or self.trouble is not None:
             return False
-        gains = np.diff(self.history[-self.small_gains - 1 :])
-        return self.is_stuck or (len(gains) == self.small_gains and bool(np.abs(gains).max() < least_gain))
+        gains = [abs(after - before) for before, after in pairwise(self.history[-self.small_gains - 1 :])]
+        return self.is_stuck or (len(gains) == self.small_gains and all(gain < least_gain for gain in gains))
 
     def advance(self, iterations: int, least_gain: float, report: Callable[[], None] = lambda: None) -> None:
         """Go on until it settles, or has made `iterations` in all."""

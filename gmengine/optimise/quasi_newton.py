@@ -53,7 +53,7 @@ class QuasiNewton(Ascent):
         if slope and self._last:
             (move, before), self._last = self._last, None
             if move @ (fall := before.gradient - slope.gradient) > 0:
-                self._pairs.append((move, Slope(fall, before.guessed_step - slope.guessed_step)))
+                self._remember(move, Slope(fall, before.guessed_step - slope.guessed_step))
         search = self._search if self.objective.has_cheap_gradient else self._backtrack
         while slope and not (found := search(direction := self._direction(slope), slope.gradient)) and self._pairs:
             self._pairs.clear()
@@ -63,6 +63,9 @@ class QuasiNewton(Ascent):
         self.here, self.slope, self.length = found
         self._last, self.history = (self.length * direction, slope), [*self.history, self.here.value]
         return True
+
+    def _remember(self, move: Array, fall: Slope) -> None:
+        self._pairs.append((move, fall))
 
     def _slope_at(self, at: Evaluation) -> Slope | None:
         if (gradient := attempt(self.objective.gradient, at)) is None:
@@ -118,3 +121,26 @@ class QuasiNewton(Ascent):
                 return trial, None, length
             length /= self.shortening
         return None
+
+
+class DenseQuasiNewton(QuasiNewton):
+    """BFGS with the whole inverse curvature as a matrix, which is quicker for a few coordinates."""
+
+    small_gains = 3
+    promise = 0.0  # the gain that the latest whole step would make, to first order
+
+    def _remember(self, move: Array, fall: Slope) -> None:
+        bend = move @ fall.gradient
+        if not self._pairs:
+            guess = np.diag(self.objective.precondition(self.here, np.ones(len(move))))
+            self._inverse = guess * max(bend / (fall.gradient @ guess @ fall.gradient), 1.0)
+        image = self._inverse @ fall.gradient
+        change = (((1 + fall.gradient @ image / bend) / 2 * move - image) / bend)[:, None] * move
+        self._inverse = self._inverse + change + change.T
+        super()._remember(move, fall)
+
+    def _direction(self, slope: Slope) -> Array:
+        gradient = slope.gradient
+        direction = self._inverse @ gradient if self._pairs else self.objective.precondition(self.here, gradient)
+        self.promise = float(direction @ gradient)
+        return direction

@@ -33,9 +33,9 @@ def on_floor(run: Run) -> dict[str, Mask]:
 def collapsed(run: Run) -> dict[str, Mask]:
     """Those where the likelihood would grow without end below the floor. A variance can also go to zero with the
     likelihood bounded, as a factor's uniqueness can, and then the residuals shrink with it."""
-    masks, statistics = {}, run.point.statistics
+    masks = {}
     for tie, low in on_floor(run).items():
-        slot, value = run.structure.slots[tie], run.point.values[tie]
+        slot, value, statistics = run.structure.slots[tie], run.point.values[tie], run.point.statistics
         scatters = {name: moments.ee for name, moments in statistics.gaussian.items()}
         scatter, counts = run.maximiser.pooled(run.structure.ties[tie], scatters, statistics)
         floor = run.maximiser.scales.floors[tie]

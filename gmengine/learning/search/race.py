@@ -23,6 +23,7 @@ from gmengine.inference.solution import Goal, Solution, Solver
 from gmengine.inference.solvers import solver_for
 from gmengine.inference.stationary import NotStationary
 from gmengine.learning.accelerated import em_run
+from gmengine.learning.em import EMRun
 from gmengine.learning.maximise import Maximiser
 from gmengine.learning.rows import Rows
 from gmengine.learning.run import NewRun, Run
@@ -85,14 +86,21 @@ class Search:
         """`floors` are lower bounds on learnt variances, in place of the defaults. A run may end on them unremarked."""
         self.solver, self.rows, self.given, self.limits, self.floors = solver, rows, rows.evidence, limits, floors
         self._report, self._learner = report, learner or Learner()
-        self.structure, self.random = solver.plan.structure, np.random.default_rng(limits.seed)
-        self.runs, self.start_of = list[Run](), dict[Run, Values]()
+        self.structure = solver.plan.structure
         hidden = [self.structure.nodes[name] for name in self.structure.ordered(solver.plan.hidden)]
         self.states = [node.name for node in hidden if node.discrete and not node.internal and not node.observed]
         self.has_states = any(node.discrete for node in hidden)
         self.all_started = self.structure.has_all_starts
-        self.planned, self._collapses, self._atoms = 1, dict[tuple[int, int], list[str]](), Atoms(self.given)
-        self._remarks: list[str] = []
+        self._atoms = Atoms(self.given)
+        self._forget()
+
+    def _forget(self) -> None:
+        self.runs, self.start_of, self.random = (
+            list[Run](),
+            dict[Run, Values](),
+            np.random.default_rng(self.limits.seed),
+        )
+        self.planned, self._collapses, self._remarks = 1, dict[tuple[int, int], list[str]](), list[str]()
         self._failure: DataError | None = None  # of the first start that did not work
 
     @property
@@ -117,7 +125,9 @@ class Search:
         return bool(self.runs)
 
     def best(self) -> Run:
-        return max(self.runs, key=self._merit)
+        """The highest that has not collapsed, if there is one."""
+        ranked = sorted(self.runs, key=self._reached, reverse=True)
+        return next((run for run in ranked if not self._collapsed(run)), ranked[0])
 
     def notes(self) -> list[str]:
         """On the best run, and on how it was found."""
@@ -136,7 +146,7 @@ class Search:
         elif self.states:
             self._among_states()
         else:
-            self._among_gaussians()
+            self._more_starts(self._first_that_works())
         finished: list[Run] = []
         while (run := self.best()) not in finished:  # should the best collapse, the next goes on
             self._advance(run, self.limits.iterations, self.least_gain)
@@ -153,9 +163,9 @@ class Search:
     def cut_short(self) -> None:
         """After Ctrl-C, see to it that the best run is one on all the rows."""
 
-    def _among_gaussians(self) -> None:
-        """Independent rows with a quick first fit have one optimum, as a rule. Anything else gets more starts."""
-        first, hidden = self._first_that_works(), self.solver.plan.hidden - self.given.seen.keys()
+    def _more_starts(self, first: Run) -> None:
+        """Independent Gaussian rows with a quick first fit have one optimum, as a rule. Anything else gets more."""
+        hidden = self.solver.plan.hidden - self.given.seen.keys()
         self._advance(first, _SECOND_STAGE, self._stage_gain)
         alone = not self.structure.longest_lag and not self.structure.source
         if not hidden or self.solver.limited or (alone and len(first.history) <= _QUICK and not _near_floor(first)):
@@ -236,7 +246,7 @@ class Search:
         Only the exact engine keeps nothing from one E step to the next, and so can serve several at once.
         """
         solver = self.solver
-        if not isinstance(solver, Engine) or self._learner.new_run:
+        if not isinstance(solver, Engine) or not all(isinstance(run, EMRun) for run in self.runs):
             return False
         cost = estimate(solver.plan)
         return cost.operations * solver.evidence.rows > _THREADED_WORK and cost.memory < _THREADED_BYTES
@@ -247,8 +257,10 @@ class Search:
 
     def _merit(self, run: Run) -> tuple[bool, float]:
         """A collapsed variance buys any likelihood at all, so it never wins on that."""
-        reached = max(run.history) if self.solver.objective_is == "estimate" else run.history[-1]
-        return not self._collapsed(run), reached
+        return not self._collapsed(run), self._reached(run)
+
+    def _reached(self, run: Run) -> float:
+        return max(run.history) if self.solver.objective_is == "estimate" else run.history[-1]
 
     def _collapsed(self, run: Run) -> list[str]:
         if (key := (id(run), len(run.history))) not in self._collapses:
@@ -258,8 +270,8 @@ class Search:
         return self._collapses[key]
 
     def _set_aside(self) -> list[str]:
-        highest = max(self.runs, key=lambda run: self._merit(run)[1])
-        if self._merit(highest)[1] <= self._merit(self.best())[1] + self._same:
+        highest = max(self.runs, key=self._reached)
+        if self._reached(highest) <= self._reached(self.best()) + self._same:
             return []
         return [
             f"A start with a higher likelihood was set aside, because {listing(self._collapsed(highest))} collapsed "
@@ -273,10 +285,10 @@ class Search:
             raise self._failure
         return runs
 
-    def _attempt(self, attempt: int) -> Run | None:
+    def _attempt(self, attempt: int, from_simpler: bool = True) -> Run | None:
         """The first kinds are the most dependable. The user's own starts make the first, where they are complete."""
         hints, is_users = Hints(attempt), self.all_started and not attempt
-        if (attempt == 2 or (attempt == 0 and self.structure.source)) and not is_users:
+        if (attempt == 2 or (attempt == 0 and self.structure.source)) and from_simpler and not is_users:
             hints = replace(hints, values=self._from_simpler)
         try:
             if self._learner.new_start:

@@ -6,7 +6,7 @@ from gmengine.arrays import Array, transposed
 from gmengine.data.evidence import Column
 from gmengine.data.scales import scale_of
 from gmengine.families.cases import Cases
-from gmengine.graph.structure import Family
+from gmengine.graph.structure import Family, Structure
 from gmengine.graph.symmetry import outgoing
 from gmengine.learning.starts.clues import Clues
 from gmengine.learning.starts.subspace import hankel_states
@@ -29,10 +29,7 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
         return _for_each_sequence(clues, family)[clues.given.sequence_of]
     inverted = _through_known_weights(clues, family)
     if inverted is not None and np.abs(inverted).max() < _LARGEST:
-        # Copying the data would leave the children no noise, and their other parents nothing.
-        return (
-            clues.smoothed(inverted, _REACHES[clues.hints.attempt % len(_REACHES)]) if family.longest_lag else inverted
-        )
+        return _steadied(clues, family, inverted) if family.longest_lag else inverted
     scores = clues.hints.values.get(node.name)
     if scores is not None and clues.hints.move:
         return scores
@@ -44,6 +41,25 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
         variances = as_variances(noise.start, noise.form, node.dim).reshape(-1, node.dim).mean(0)
         scores *= np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
     return scores if bias.start is None else scores + bias.start.reshape(-1, node.dim).mean(0)
+
+
+def _steadied(clues: Clues, family: Family, scores: Array) -> Array:
+    """Copying the data would leave the children no noise, and their other parents nothing. Where there is neither,
+    later attempts only shift a little towards or away from their neighbours."""
+    attempt, structure = clues.hints.attempt, clues.structure
+    if all(_is_copy(structure, child, family.name) for child, _ in clues.children(family.name)):
+        return scores + bool(attempt) * clues.random.uniform(-0.6, 0.6) * (clues.smoothed(scores, 1) - scores)
+    return clues.smoothed(scores, _REACHES[attempt % len(_REACHES)])
+
+
+def _is_copy(structure: Structure, child: Family, name: str) -> bool:
+    """Whether it has no noise and reads only that node, and passes this on to every child of its own."""
+    noise = structure.slots.get(child.key("noise"))
+    if noise is None or noise.start is None or noise.start.any() or noise.moves:
+        return False
+    readers = (structure.families[other] for other in structure.digraph[child.name] if other != child.name)
+    is_sole = {ref.name for ref in child.parents} <= {name, child.name}
+    return is_sole and all(_is_copy(structure, reader, child.name) for reader in readers)
 
 
 def _for_each_sequence(clues: Clues, family: Family) -> Array:
