@@ -64,7 +64,10 @@ def regimes_race(rows: int, folder: Path) -> Race:
     y = table_at(folder / "sp500.csv").iloc[:, -1:].to_numpy()
 
     def best() -> float:
-        starts = (GaussianHMM(3, n_iter=1000, tol=1e-4, random_state=seed) for seed in range(HMM_STARTS))
+        starts = (
+            GaussianHMM(3, n_iter=1000, tol=1e-4, implementation="scaling", random_state=seed)
+            for seed in range(HMM_STARTS)
+        )
         return max(start.fit(y).score(y) for start in starts)
 
     return _race(gm.templates.hmm(1, 3), y, f"hmmlearn, best of {HMM_STARTS}", best)

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from gmengine.distributions import Distribution
     from gmengine.distributions.check import check_distribution
     from gmengine.errors import ConvergenceWarning, DataError, DataWarning, Error, FitWarning, GraphError, TooLargeError
+    from gmengine.fitting.each import Fits, fit_each
     from gmengine.fitting.fit import fit
     from gmengine.fitting.online import OnlineFit
     from gmengine.fitting.result import Fit, Progress
@@ -68,6 +69,7 @@ __all__ = [
     "Filter",
     "Fit",
     "FitWarning",
+    "Fits",
     "Graph",
     "GraphError",
     "Moments",
@@ -94,6 +96,7 @@ __all__ = [
     "explain",
     "family",
     "fit",
+    "fit_each",
     "forecast",
     "get_threads",
     "grid_table",
@@ -144,6 +147,7 @@ _HOMES = {
     "distributions": ("Distribution",),
     "distributions.check": ("check_distribution",),
     "errors": ("ConvergenceWarning", "DataError", "DataWarning", "Error", "FitWarning", "GraphError", "TooLargeError"),
+    "fitting.each": ("Fits", "fit_each"),
     "fitting.fit": ("fit",),
     "fitting.online": ("OnlineFit",),
     "fitting.result": ("Fit", "Progress"),

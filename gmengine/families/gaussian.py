@@ -7,9 +7,9 @@ import numpy as np
 
 from gmengine import memory
 from gmengine.arrays import LOG_2PI, Array, Ints, diagonals, symmetric, transposed
+from gmengine.families.gap_noise import GapNoise
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.regression import CasePosterior, Variants
-from gmengine.families.whitening import Whitened, whitened
 from gmengine.kernels.batched import add_picked, apply
 from gmengine.kernels.independent import scaled_errors
 from gmengine.potentials.gaussian import Belief, Potential, flat_image
@@ -35,9 +35,8 @@ class GaussianFactor:
             self.effect = np.concatenate([self.effect, np.eye(dim)[None].repeat(count, 0)], axis=2)
 
     @cached_property
-    def whitened(self) -> Whitened:
-        noise = self.variants.noise[self.layout.pattern_variant]
-        return whitened(noise if noise.ndim == 3 else noise[:, None] * np.eye(noise.shape[1]), self.layout.present)
+    def noise(self) -> GapNoise:
+        return GapNoise.of(self.variants.noise, self.layout.pattern_variant, self.layout.present)
 
     def _by_variant(self, matrices: Array, vectors: Array) -> Array:
         groups = self.layout.by_variant
@@ -76,13 +75,13 @@ class GaussianFactor:
         layout, patterns, variant = self.layout, self.layout.patterns, self.layout.pattern_variant
         if layout.regression.diagonal and not layout.is_hidden:
             return self._independent_rows(log_scale, keep_zeros)
-        noise = self.whitened
+        noise = self.noise
         add_picked(log_scale, noise.log_scale, patterns.label)
-        matrix = noise.whitener @ self.effect[variant]
+        matrix = noise.whiten_matrices(self.effect[variant])
         if layout.is_hidden and len(layout.known_columns) == 1:  # nothing in its equation comes from the data
-            constants = (noise.whitener @ self.variants.coefficients[variant, :, :1])[:, :, 0]
+            constants = noise.whiten_matrices(self.variants.coefficients[variant, :, :1])[:, :, 0]
             return Potential(matrix, noise.exact, np.zeros((len(log_scale), 0)), patterns, constants)
-        return Potential(matrix, noise.exact, apply(noise.whitener, patterns.label, self._minus_offset()), patterns)
+        return Potential(matrix, noise.exact, noise.whiten(patterns.label, self._minus_offset()), patterns)
 
     def _independent_rows(self, log_scale: Array, keep_zeros: bool) -> Potential:
         """The same for a diagonal noise, with no matrix of the node's dimension squared."""
@@ -126,7 +125,7 @@ class GaussianFactor:
             return raw, raw
         if layout.regression.diagonal:
             return raw, raw * layout.present_by_case
-        return raw, apply(self.whitened.fill, layout.patterns.label, raw)
+        return raw, self.noise.fill(layout.patterns.label, raw)
 
     def marginal(self, belief: Belief, detail: Detail) -> CasePosterior:
         """The posterior of the node, from the belief in its scope."""
@@ -162,7 +161,7 @@ class GaussianFactor:
         )
         identity = np.eye(effect.shape[1]) if detail == "cov" else np.ones(effect.shape[1])
         if leftover.ndim == 3:
-            effect, leftover = effect - self.whitened.fill[pattern] @ effect, symmetric(self.whitened.leftover[pattern])
+            effect, leftover = effect - self.noise.fill_matrices(pattern, effect), self.noise.leftover(pattern)
         if detail == "cov":
             cov = symmetric(effect @ belief.cov @ transposed(effect)) + (
                 leftover if leftover.ndim == 3 else leftover[:, None] * identity

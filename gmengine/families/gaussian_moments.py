@@ -82,10 +82,14 @@ def _add_covariances(factor: GaussianFactor, moments: RegressionStatistics, covs
         cross = factor.effect @ cov
         scatter = (cross * factor.effect).sum(2) if layout.regression.diagonal else cross @ transposed(factor.effect)
     elif not layout.regression.diagonal:
-        effect = factor.whitened.fill @ factor.effect[variant]
+        effect = factor.noise.fill_matrices(np.arange(len(variant)), factor.effect[variant])
         by_pattern = effect @ covs
         cross = total(by_pattern)
-        scatter = total(by_pattern @ transposed(effect) + counts[:, None, None] * factor.whitened.leftover)
+        scatter = factor.noise.summed_leftover(variant, layout.regression.count, counts)
+        if layout.regression.count == 1:
+            scatter += np.tensordot(by_pattern, effect, ([0, 2], [0, 2]))
+        elif size:
+            scatter += total(by_pattern @ transposed(effect))
     else:  # each entry sees the covariance of the rows in which it is present
         many = len(weights) <= _FEW_ROWS * len(layout.by_variant)
         cross = (

@@ -2,6 +2,7 @@
 
 from functools import partial
 
+from gmengine.data.evidence import Evidence
 from gmengine.fitting.intake import is_iterative
 from gmengine.fitting.result import Progress
 from gmengine.fitting.task import Task
@@ -9,9 +10,10 @@ from gmengine.inference.exact.zero_noise import BestStates
 from gmengine.inference.solution import Solver
 from gmengine.inference.solvers import SolverFactory
 from gmengine.learning.direct import DirectRuns
+from gmengine.learning.rows import Rows
 from gmengine.learning.run import Run
 from gmengine.learning.search.directly import DirectSearch
-from gmengine.learning.search.on_sample import SampledSearch
+from gmengine.learning.search.on_sample import BlockSearch, ThinnedSearch
 from gmengine.learning.search.race import Learner, Limits, Search
 from gmengine.learning.stepwise import IncrementalRun, dealt_out
 from gmengine.learning.unmixing.runs import Mixing
@@ -41,16 +43,35 @@ def search_for(task: Task, method: MethodChoice) -> Search:
             options.callback(Progress(start, starts, len(run.history) - 1, iterations, run.shown_history[-1]))
 
     learner, floors = _learner(task, method, solver), task.expansion.floors if task.expansion else {}
-    kind: type[Search] = SampledSearch if rows.blocks and not learner.new_start else Search
-    if kind is Search and learner == Learner() and options.accelerate and iterations and _is_gaussian_chain(method):
-        kind, learner = DirectSearch, Learner(DirectRuns())
-    search = kind(solver, rows, limits, floors, report, learner)
+    is_usual = learner == Learner() and iterations > 0
+    if rows.blocks and not learner.new_start:
+        search: Search = BlockSearch(solver, rows, limits, floors, report, learner)
+    elif is_usual and options.accelerate and _is_gaussian_chain(method):
+        search = DirectSearch(solver, rows, limits, floors, report, Learner(DirectRuns()))
+    elif is_usual and _races_among_states(task, method) and ThinnedSearch.suits(rows.fewer or rows.evidence):
+        search = thinned = ThinnedSearch(solver, rows, limits, floors, report, learner)
+        thinned.solver_of = partial(_solver_like, task)
+    else:
+        search = Search(solver, rows, limits, floors, report, learner)
     return search
 
 
 def _is_gaussian_chain(method: MethodChoice) -> bool:
     parts = method.plan.continuous
     return method.provenance.exact and any(p.is_chain for p in parts) and not any(p.boundary for p in parts)
+
+
+def _races_among_states(task: Task, method: MethodChoice) -> bool:
+    """Labels are few and precious, so rows that have any are not thinned."""
+    structure, seen = method.plan.structure, task.rows.evidence.seen
+    states = [node for name in method.plan.hidden if (node := structure.nodes[name]).discrete and not node.internal]
+    is_free = task.options.restarts == "auto" and not structure.has_all_starts and not structure.row_keys
+    return is_free and method.provenance.exact and bool(states) and not any(node.name in seen for node in states)
+
+
+def _solver_like(task: Task, sample: Evidence) -> Solver:
+    problem = (rows := Rows.of(sample)).problem(task.options.request, task.options.hard)
+    return rows.solver(problem, problem.choice(), task.options.hard)
 
 
 def _learner(task: Task, method: MethodChoice, solver: Solver) -> Learner:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -319,12 +320,23 @@ class Graph:
                 f"The per-sequence node {node.name!r} is discrete, so it cannot depend on the continuous "
                 f"{source.name!r}. Turn the edge round, as in graph.switch({node.name!r}, {source.name!r})."
             )
-        if source.lag == 0 and (path := self._same_row_path(node.name, source.name)):
+        if not source.lag:
+            self._read_within_a_row.add(source.name)
+        if (
+            not source.lag
+            and node.name in self._read_within_a_row
+            and (path := self._same_row_path(node.name, source.name))
+        ):
             raise GraphError(
                 f"This makes a cycle within one row: {' -> '.join(map(repr, [*path, node.name]))}. "
                 "Lag one of the edges, as in node.lag(1)."
             )
         return source, self._declarations[node.name]
+
+    @cached_property
+    def _read_within_a_row(self) -> set[str]:
+        """At least those nodes. An edge into any other cannot close a cycle, and needs no search."""
+        return {ref.name for each in self._declarations.values() for ref in each.reads if not ref.lag}
 
     def _same_row_path(self, start: str, end: str) -> list[str]:
         toward_end: dict[str, str | None] = {end: None}

@@ -407,6 +407,12 @@ class Structure:
         return replace(self, slots=self.slots | slots)
 
     @cached_property
+    def free_count(self) -> int:
+        """Of the entries of its parameters, roughly: a full covariance counts half."""
+        halves = (2 if parameter.constraint.form == "full" else 1 for parameter in self.parameters.values())
+        return sum(math.ceil(p.free.sum() / half) for p, half in zip(self.parameters.values(), halves, strict=True))
+
+    @cached_property
     def has_priors(self) -> bool:
         return any(parameter.prior for parameter in self.parameters.values())
 

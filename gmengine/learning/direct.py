@@ -149,7 +149,7 @@ class DirectRuns:
 
 def _score_for(run: Run) -> Score | None:
     solver, structure, point = run.solver, run.structure, run.point
-    free = sum(int(parameter.free.sum()) for parameter in structure.parameters.values())
+    free = structure.free_count
     if not (solver.has_gradient and solver.plan.hidden and structure.temporal and free <= _MOST):
         return None
     layout = Layout(solver.plan, solver.evidence)

@@ -38,8 +38,10 @@ class EMRun(Run):
         # Q cannot move a weight into a node with no noise, or a function's parameter. Those raise the likelihood:
         # that is ECME.
         coordinates = self.maximiser.coordinates(values, point.statistics, pinned)
-        steps = _BRIEF_STEPS if self.solver.is_iterative and of_functions else _DIRECT_STEPS
-        return ascend(lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, steps)
+        if not self.solver.is_iterative or of_functions:
+            steps = _BRIEF_STEPS if self.solver.is_iterative else _DIRECT_STEPS
+            return ascend(lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, steps)
+        return self.likelihood.climbed(coordinates, values, point, _BRIEF_STEPS)
 
     def finish(self, to_its_end: bool) -> None:
         """Under a sampler, the last step is taken from many draws."""

@@ -15,6 +15,7 @@ from gmengine.learning.coordinates import Coordinates
 from gmengine.learning.gradient import by_coordinates, with_some_noise
 from gmengine.learning.maximise import Maximiser
 from gmengine.optimise.objective import Evaluation, Objective
+from gmengine.optimise.quasi_newton import QuasiNewton
 
 _DIFFERENCE = 1e-5
 
@@ -93,6 +94,17 @@ class LogLikelihood(Objective):
             point = self.e_step(with_some_noise(self.maximiser, point.values, point.statistics, pinned), point)
         statistics = replace(point.statistics, gradient=point.statistics.gradient | by_functions)
         return by_coordinates(self.maximiser, coordinates, vector, point.values, statistics)
+
+    def climbed(self, coordinates: Coordinates, values: Values, near: Point, steps: int) -> Values:
+        """A few quasi-Newton steps in some coordinates alone. Under an approximation the gradient is a rough one, but
+        each step is checked to gain."""
+        part = LogLikelihood(self.solver, self.maximiser)
+        part.coordinates, part._others, part.near = coordinates, values, part.e_step(values, near)
+        newton = QuasiNewton(part, Evaluation(coordinates.encode(values), part.near.objective, part.near), rescale=True)
+        newton.advance(steps, 0.0)
+        self.e_steps += part.e_steps
+        reached: Point = newton.here.detail
+        return reached.values
 
     def _differences(self, key: str, point: Point) -> Array:
         """The gradient by a function's parameter, which no statistics give."""

@@ -20,6 +20,7 @@ Distance = Callable[[Array, Array], float]  # between two sets of messages, rela
 
 _AGREEMENT = 1e-13
 _EXPECTED = 1e-14  # distances shrink geometrically with the run-up; a sweep is tried once they promise this
+_HOPELESS = 1e-5  # and given up where all the room would promise no better than this
 _FIRST_RUN_UP = 16
 _LONGEST = 2048  # rows
 _SIDE_BY_SIDE = 32  # stretches: enough for the lanes of two threads
@@ -90,6 +91,8 @@ class Stretches:
                     return None
                 if agree(distance(messages[self.earlier], found)):
                     return messages[self.last], run_up
+            elif before is not None and min(distance(before, found), 0.9) ** (self.room / shorter) > _HOPELESS:
+                return None
             before, shorter = found, run_up
         return None
 

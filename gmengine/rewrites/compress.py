@@ -50,9 +50,9 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
         for name, column in seen.items()
     ]
     groups, sizes = group_columns(keys, evidence.rows), [nodes[name].dim for name in continuous]
-    counts, stand_ins = np.bincount(groups.label), max(2 * sum(sizes), 1)
+    counts, stand_ins = np.bincount(groups.label), sum(sizes) + 1
     large = counts > stand_ins
-    if 2 * np.minimum(counts, stand_ins).sum() > evidence.rows:
+    if 4 * np.minimum(counts, stand_ins).sum() > evidence.rows:
         return evidence
     kept = np.flatnonzero(~large[groups.label])
     rows = np.concatenate([kept, np.repeat(groups.example[large], stand_ins)])
@@ -66,9 +66,9 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
             for rows in members
         ]
         has_inputs = any(nodes[name].kind == "input" for name in continuous)
-        if (has_inputs or lacks_density(plan, evidence)) and any(map(_is_thin, sets)):
+        if (has_inputs or lacks_density(plan, evidence)) and any(is_thin for _, is_thin in sets):
             return evidence
-        points = np.vstack(sets)
+        points = np.vstack([points for points, _ in sets])
         for name, span in zip(continuous, consecutive(sizes), strict=True):
             values = np.vstack([columns[name].values[: len(kept)], points[:, span]])
             columns[name] = Column(np.where(columns[name].mask(), 0.0, values), columns[name].gaps)
@@ -76,15 +76,8 @@ def compressed(evidence: Evidence, plan: Plan) -> Evidence:
     return Evidence(evidence.structure, np.array([0, len(rows)]), columns, weights, source_rows=source_rows)
 
 
-def _is_thin(points: Array) -> bool:
-    """In some direction. A covariance then has too few digits for a regression on such inputs, or for a cost, which
-    no noise puts a floor under."""
-    varying = points[:, np.ptp(points, axis=0) > 0]
-    return varying.shape[1] > 1 and bool(np.linalg.eigvalsh(np.corrcoef(varying.T))[0] < _THIN)
-
-
-def _same_moments(parts: list[Array], weights: Array | None) -> Array:
-    """Twice as many points as columns, with the mean and covariance of these columns."""
+def _same_moments(parts: list[Array], weights: Array | None) -> tuple[Array, bool]:
+    """The corners of a simplex with the mean and covariance of these columns, and whether that is thin."""
     rows, size = len(parts[0]), sum(part.shape[1] for part in parts)
     width = math.ceil((size + 1) / TILE) * TILE
     step = max(CACHED_ENTRIES // width, 4 * size)
@@ -112,5 +105,24 @@ def _same_moments(parts: list[Array], weights: Array | None) -> Array:
     products = (lower + np.tril(lower, -1).T) / lower[size, size]
     off = products[size, :size]
     with blas_for(size):
-        directions = np.sqrt(size) * covariance_factors(products[:size, :size] - np.outer(off, off))
-    return origin + (off + np.vstack([directions, -directions]))
+        root, is_thin = _root(products[:size, :size] - np.outer(off, off))
+    lengths = np.sqrt((size + 1) / (np.arange(1, size + 1) * np.arange(2, size + 2)))[:, None] * root
+    corners = np.zeros((size + 1, size))  # Helmert's contrasts of the root's rows
+    corners[:-1] = np.cumsum(lengths[::-1], 0)[::-1]
+    corners[1:] -= np.arange(1, size + 1)[:, None] * lengths
+    return origin + (off + corners), is_thin
+
+
+def _root(cov: Array) -> tuple[Array, bool]:
+    """F with F'F the covariance; and whether it is thin in some direction. It then has too few digits for a regression
+    on such inputs, or for a cost, which no noise puts a floor under."""
+    from scipy.linalg import lapack
+
+    spread = np.sqrt(np.maximum(np.diagonal(cov), 0.0))
+    varies = spread > 0
+    correlations = cov.compress(varies, 0).compress(varies, 1) / np.outer(spread[varies], spread[varies])
+    if varies.all():
+        triangle, failed = lapack.dpotrf(correlations)
+        if not failed and lapack.dpocon(triangle, 1.0)[0] > 10 * _THIN:  # about a lower bound on its eigenvalues
+            return triangle * spread, False
+    return covariance_factors(cov), bool(varies.sum() > 1 and np.linalg.eigvalsh(correlations)[0] < _THIN)

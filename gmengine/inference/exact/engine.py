@@ -67,7 +67,12 @@ class Engine(Solver):
         return ExactSolution(self, values, Goal.STATISTICS, temperature).require_possible()
 
     def best_states(self, values: Values) -> dict[str, Ints]:
-        densities, scores = Densities(self, values, keep=bool(self.collapsed)), np.zeros(self.evidence.rows)
+        best = self.best_path(values, Densities(self, values, keep=bool(self.collapsed)))[0]
+        return {ref.name: states for ref, states in best.items() if ref.lag == 0}
+
+    def best_path(self, values: Values, densities: "Densities") -> tuple[dict[Ref, Ints], Array]:
+        """The state of every variable, and each row's share of the log probability of that path."""
+        scores = np.zeros(self.evidence.rows)
         best: dict[Ref, Ints] = {}
         for part in self.discrete:
             sweep = part.filled(values, BEST, densities.add)
@@ -87,7 +92,7 @@ class Engine(Solver):
                 run.add_log_densities(scores[:, None])
         if scores.min() == -np.inf:
             self.run(values, Goal.PREDICTION)  # raises, with the row
-        return {ref.name: states for ref, states in best.items() if ref.lag == 0}
+        return best, scores
 
 
 class Densities:

@@ -20,6 +20,8 @@ from gmengine.families.regression import Regression
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.exact.continuous import WithoutDensity
+from gmengine.inference.exact.engine import Engine
+from gmengine.inference.exact.hard_statistics import HardStatistics
 from gmengine.inference.solution import Goal, Solution, Solver, Wrapped
 from gmengine.kernels.batched import apply
 from gmengine.parameters.forms import as_variances
@@ -49,6 +51,14 @@ class BestStates(Solver):
         )
 
     def run(self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False) -> Solution:
+        inner = self.inner
+        if (
+            goal is Goal.STATISTICS
+            and self.has_hard_states
+            and isinstance(inner, Engine)
+            and HardStatistics.suits(inner)
+        ):
+            return HardStatistics(inner, values)
         return self.given_states(values).run(values, goal)
 
     def best_states(self, values: Values) -> dict[str, Ints]:

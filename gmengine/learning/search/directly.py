@@ -35,11 +35,13 @@ class DirectSearch(Search):
         if not self._new_runs.are_direct:
             return super()._more_starts(first)
         self._advance(first, _ITERATIONS, self._stage_gain)
+        variances = sum(slots[0].node not in self.given.seen for slots in self.structure.ties.values() if slots[0].form)
+        fewest = max(_AGREEING, 1 + variances)  # so that each has had the lead
         for attempt in range(1, _MOST_STARTS):
             ends = [run.history[-1] for run in self.runs]
             at_best = sum(end > max(ends) - self._same for end in ends)
-            if at_best >= _AGREEING and (at_best == len(ends) or len(ends) >= 2 * _AGREEING):
+            if at_best == len(ends) >= fewest or (at_best >= _AGREEING and len(ends) >= fewest + _AGREEING):
                 return
-            self.planned = max(len(ends) + 1, _AGREEING)
+            self.planned = max(len(ends) + 1, fewest)
             if run := self._attempt(attempt, from_simpler=False):
                 self._advance(run, _ITERATIONS, self._stage_gain)

@@ -1,16 +1,24 @@
-"""The search where rows are in blocks: starts are chosen and raced on a sample, and the winner goes on with all."""
+"""The search on many rows: starts are chosen and raced on a sample, and the winner goes on with all."""
 
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import replace
 
+import numpy as np
+
+from gmengine.data.evidence import Evidence
+from gmengine.graph.structure import Structure
 from gmengine.inference.blocks.solver import BlockSolver
+from gmengine.inference.solution import Solver
 from gmengine.learning.rows import Rows
 from gmengine.learning.run import Run
 from gmengine.learning.search.race import STAGE_TOLERANCE, Search
 
 _ITERATIONS = 100  # on a sample
+_FEWEST_ROWS, _FOR_A_STATE, _FOR_A_PARAMETER = 3000, 100, 6  # of a sample from memory
 
 
-class SampledSearch(Search):
+class SampledSearch(Search, ABC):
     _on_sample: Search | None = None
     _has_raced = False
 
@@ -29,15 +37,19 @@ class SampledSearch(Search):
         assert self._on_sample is not None
         return list(dict.fromkeys([*self._on_sample._remarks, *super().notes(), *self._on_sample._set_aside()]))
 
+    @abstractmethod
+    def sample(self) -> tuple[Solver, Evidence, bool]:
+        """Its solver, its rows, and whether those are all the rows."""
+
+    def mend(self) -> None:
+        """Once the winner has settled on all the rows."""
+
     def search(self) -> None:
-        solver, blocks, limits = self.solver, self.rows.blocks, self.limits
-        assert blocks is not None and isinstance(solver, BlockSolver)
-        sample, is_all = blocks.sample(solver.plan)
+        (like, sample, is_all), solver, limits = self.sample(), self.solver, self.limits
         if not (is_all := is_all and not solver.is_iterative):
             limits = replace(
                 limits, iterations=min(limits.iterations, _ITERATIONS), tol=max(limits.tol, STAGE_TOLERANCE)
             )
-        like = solver.job.solver(sample, bool(solver.limited))
         race = self._on_sample = Search(like, Rows.of(sample), limits, self.floors, self._report)
         race.scales = self.scales
         if (self.all_started and limits.restarts in ("auto", 0, 1)) or (is_all and limits.restarts in (0, 1)):
@@ -51,6 +63,7 @@ class SampledSearch(Search):
             run.advance(self.limits.iterations, self.least_gain, lambda: self._report(number, race.planned, run))
             if not self._leaps(run):
                 break
+        self.mend()
 
     def cut_short(self) -> None:
         if not self.runs:
@@ -63,3 +76,38 @@ class SampledSearch(Search):
         start = race.start_of[winner] if from_its_start else winner.point.values
         self.solver.settle(start)
         return self._enter(winner.maximiser, start)
+
+
+class BlockSearch(SampledSearch):
+    def sample(self) -> tuple[Solver, Evidence, bool]:
+        solver, blocks = self.solver, self.rows.blocks
+        assert blocks is not None and isinstance(solver, BlockSolver)
+        sample, is_all = blocks.sample(solver.plan)
+        return solver.job.solver(sample, bool(solver.limited)), sample, is_all
+
+
+class ThinnedSearch(SampledSearch):
+    """Of rows in memory. A sample can miss a rare state, so split-and-merge moves follow on all the rows."""
+
+    solver_of: Callable[[Evidence], Solver]
+
+    @staticmethod
+    def suits(evidence: Evidence) -> bool:
+        """The sample is of whole sequences, and must hold a good many."""
+        units, share = evidence.units().sequences, _rows_to_race_on(evidence.structure) / evidence.rows
+        return share < 0.5 and share * units >= 20 and evidence.weights is None
+
+    def sample(self) -> tuple[Solver, Evidence, bool]:
+        units = self.given.units().sequences
+        count = units * _rows_to_race_on(self.structure) // self.given.rows
+        sample = self.given.units_at(np.sort(self.random.choice(units, count, replace=False)))
+        return self.solver_of(sample), sample, False
+
+    def mend(self) -> None:
+        self._swap_while_it_helps()
+        self._finish()
+
+
+def _rows_to_race_on(structure: Structure) -> int:
+    states = max(node.dim for node in structure.nodes.values() if node.discrete)
+    return max(_FEWEST_ROWS, _FOR_A_STATE * states, _FOR_A_PARAMETER * structure.free_count)

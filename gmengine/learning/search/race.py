@@ -33,8 +33,9 @@ from gmengine.learning.search.degeneracy import Atoms, narrowed
 from gmengine.learning.search.stalled_biases import best_biases
 from gmengine.learning.starts.cascade import simpler
 from gmengine.learning.starts.choose import choose_start
-from gmengine.learning.starts.clues import Hints
-from gmengine.learning.starts.moves import moves
+from gmengine.learning.starts.clues import Clues, Hints
+from gmengine.learning.starts.kmeans import FEWEST_TO_SWAP
+from gmengine.learning.starts.moves import aimed_moves, moves
 from gmengine.learning.starts.variables import varied
 from gmengine.learning.starts.zeros import contradicted_zeros, lifted, note_on_lifting
 from gmengine.optimise.objective import REJECTED
@@ -52,7 +53,9 @@ _SAME_OPTIMUM = 0.02  # nats
 _WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
 _CALL = 6e5
 _THREADED_WORK, _THREADED_BYTES = 1e6, 1e8  # the least operations in an E step, and the most memory
-_QUIET_ROUNDS = 3  # with nothing better, and it stops
+_QUIET_ROUNDS = 3  # with nothing better, and it stops; or one, where the best has been reached
+_OFTEN = 3  # times, from fresh starts
+_AIMED = 2  # moves for each node
 _ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
 
 
@@ -147,6 +150,9 @@ class Search:
             self._among_states()
         else:
             self._more_starts(self._first_that_works())
+        self._finish()
+
+    def _finish(self) -> None:
         finished: list[Run] = []
         while (run := self.best()) not in finished:  # should the best collapse, the next goes on
             self._advance(run, self.limits.iterations, self.least_gain)
@@ -184,18 +190,38 @@ class Search:
 
     def _among_states(self) -> None:
         size = int(np.clip(self._affordable / 60, 4, _ROUND))
-        quiet, attempt, untried, merit = 0, 0, iter(list[Hints]()), (False, -np.inf)
+        quiet, attempt, untried, merit, at_best = 0, 0, iter(list[Hints]()), (False, -np.inf), 0
+        independent: list[Run] = []
         while quiet < _QUIET_ROUNDS and (attempt == 0 or self.e_steps < self._affordable):
             self.planned = len(self.runs) + size
             entrants = [self._moved(hints) for hints in islice(untried, size // 2 + 1)]
-            fresh = range(attempt, attempt + size - len(entrants))
-            self._race([*(run for run in entrants if run), *self._fresh(fresh)])
+            fresh = range(attempt, attempt + (0 if entrants and at_best >= _OFTEN else size - len(entrants)))
+            independent += (new := self._fresh(fresh))
+            self._race([*(run for run in entrants if run), *new])
             attempt, quiet, best = fresh.stop, quiet + 1, self.best()
             if self._merit(best) > (merit[0], merit[1] + self._same):
                 quiet, untried = 0, self._moves_from(best)
             merit = self._merit(best)
-            if sum(run.history[-1] > merit[1] - self._same for run in self.runs) > 0.7 * len(self.runs):
-                break  # nearly every start ends there
+            ends_there = {run for run in self.runs if self._reached(run) > merit[1] - self._same}
+            at_best = sum(not self._collapsed(run) for run in ends_there.intersection(independent))
+            if len(ends_there) > 0.7 * len(self.runs) or (quiet and at_best >= _OFTEN):
+                break
+        self._swap_while_it_helps()
+
+    def _swap_while_it_helps(self) -> None:
+        """However large the data, the best run gets the few moves that are most likely to mend it."""
+        is_better = (
+            not self.solver.is_iterative and max(self.structure.nodes[n].dim for n in self.states) >= FEWEST_TO_SWAP
+        )
+        while is_better:
+            is_better, (is_sound, height) = False, self._merit(best := self.best())
+            for hints in self._moves_from(best, only_aimed=True):
+                if run := self._moved(hints):
+                    self.planned = len(self.runs)
+                    self._advance(run, _FIRST_STAGE // 2, self._stage_gain)
+                    if is_better := self._merit(run) > (is_sound, height + self._same):
+                        self._advance(run, _SECOND_STAGE, self._stage_gain)
+                        break
 
     @cached_property
     def _affordable(self) -> float:
@@ -213,7 +239,10 @@ class Search:
 
     @property
     def _same(self) -> float:
-        return max(_SAME_OPTIMUM * self.solver.cost_unit, 10 * self._stage_gain)
+        """Hard states stop at one of many points near an optimum."""
+        return max(
+            _SAME_OPTIMUM * self.solver.cost_unit, (200 if self.solver.has_hard_states else 10) * self._stage_gain
+        )
 
     def _race(self, entrants: list[Run]) -> None:
         if self.planned == 1:
@@ -356,11 +385,14 @@ class Search:
         self.runs.append(run)
         return run
 
-    def _moves_from(self, run: Run) -> Iterator[Hints]:
+    def _moves_from(self, run: Run, only_aimed: bool = False) -> Iterator[Hints]:
         if not (guesses := self._guesses(self.given, run.point.values)):
             return
         probabilities = {name: guesses[name] for name in self.states if name in guesses}
-        for number, move in enumerate(moves(probabilities, self.random)):
+        clues = Clues(self.given, self.scales, self.random, Hints(0))
+        for move in aimed_moves(probabilities, clues.features, _AIMED):
+            yield Hints(0, guesses, move)
+        for number, move in enumerate(() if only_aimed else moves(probabilities, self.random)):
             yield Hints(number, guesses, move)
 
     @cached_property

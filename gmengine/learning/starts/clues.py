@@ -14,6 +14,8 @@ from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family
 from gmengine.learning.starts.moves import Move
 
+_MANY_COLUMNS = 100
+
 
 @dataclass(frozen=True)
 class Hints:
@@ -101,9 +103,18 @@ class Clues:
         """The scores of the leading principal components, each with unit variance; noise where they run out."""
         scaled = features * np.sqrt(self.weights / self.weights.sum())[:, None]
         wide = scaled.shape[1] > len(scaled)
-        strengths, directions = np.linalg.eigh(scaled @ scaled.T if wide else scaled.T @ scaled)
+        strengths, directions = _leading(scaled @ scaled.T if wide else scaled.T @ scaled, count)
         keep = np.flatnonzero(strengths > 1e-10 * strengths.max(initial=1e-100))[::-1][:count]
         axes = scaled.T @ directions[:, keep] / np.sqrt(strengths[keep]) if wide else directions[:, keep]
         axes *= np.where(axes.sum(0) < 0, -1.0, 1.0)
         scores = features @ (axes / np.sqrt(strengths[keep]))
         return np.hstack([scores, self.random.standard_normal((len(features), count - len(keep)))])
+
+
+def _leading(products: Array, count: int) -> tuple[Array, Array]:
+    """At least the largest `count` eigenvalues, rising, and their vectors."""
+    from scipy.linalg import eigh
+
+    if len(products) < max(_MANY_COLUMNS, 4 * count) or not count:
+        return np.linalg.eigh(products)
+    return tuple(eigh(products, subset_by_index=(len(products) - count, len(products) - 1), check_finite=False))

@@ -6,8 +6,8 @@ from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Column
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family
-from gmengine.host.silence import silenced
 from gmengine.learning.starts.clues import Clues
+from gmengine.learning.starts.kmeans import kmeans
 from gmengine.learning.starts.neighbourhoods import cluster_count, has_neighbourhoods, placed
 
 _CLUSTERED_ROWS = 4000
@@ -51,6 +51,8 @@ def guessed_states(clues: Clues, family: Family) -> Ints:
 def _hinted_states(clues: Clues, name: str) -> Ints:
     """A draw from the probabilities, and then any move."""
     probabilities, move = clues.hints.values[name].copy(), clues.hints.move
+    if move and move.node == name and move.swap:
+        return move.swap.applied(probabilities.argmax(1))
     if move and move.node == name:
         probabilities[:, move.kept] += probabilities[:, move.freed]
         probabilities[:, move.freed] = 0.0
@@ -113,17 +115,14 @@ def _moves_a_mean(clues: Clues, name: str) -> bool:
 
 
 def _clusters(clues: Clues, features: Array, count: int, labels: Column) -> Ints:
-    from scipy.cluster.vq import kmeans2, vq
+    from scipy.cluster.vq import vq
 
     if not features.shape[1] or len(features) <= count:
         states = clues.random.permutation(len(features)) % count
         return np.where(labels.incomplete, states, labels.values)
     features = features + 1e-3 * (features.std() or 1.0) * clues.random.standard_normal(features.shape)  # parts ties
     sample = features[clues.random.permutation(len(features))[: max(_CLUSTERED_ROWS, 10 * count)]]
-    centres = sample[:count].copy()
-    if clues.style != 3:
-        with silenced():  # an empty cluster is harmless in a start
-            centres = kmeans2(sample, count, iter=20, minit="++", seed=clues.random)[0]
+    centres = sample[:count].copy() if clues.style == 3 else kmeans(sample, count, clues.random)
     centres = centres[np.argsort(centres[:, 0])] if clues.style == 0 else centres
     labelled = np.unique(labels.values[~labels.incomplete])
     if len(labelled):  # a labelled state takes the place of the centre nearest to its rows

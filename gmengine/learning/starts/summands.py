@@ -1,7 +1,8 @@
 """Starts for hidden series that add up to one observed node, such as a trend and a season.
 
 One row cannot tell them apart, so a guess gives the first all the data and leaves the others no variance to grow from.
-Here each takes a share of the observed node's step from row to row.
+Here each takes a share of the observed node's step from row to row. Optima differ in which of them explains most, so
+the next attempts give each the lead in turn.
 """
 
 from collections.abc import Mapping
@@ -16,6 +17,7 @@ from gmengine.parameters.forms import as_variances
 
 _THROUGH_A_LAG = 100.0  # a slope's noise adds up over many rows
 _UNEVENNESS = 1.5  # of the shares' logarithms, after the first attempt
+_LEAD = 30.0
 _SADDLE = 1e-9  # a weight that is zero but for rounding
 _PERSISTENCE, _COUPLINGS = 0.9, (0.25, 0.6, 0.1, 1.4)  # periods of about 23, 11, 57 and 6 rows
 
@@ -31,15 +33,23 @@ def shared_out(
         if len(parents) < 2 or sum(structure.nodes[name].dim for name in parents) <= total.node.dim:
             continue
         gains, chosen = _gains(structure, total, scales), {}
+        learnt = [name for name in gains if name != total.name and _is_chosen(structure, name)]
+        leader = learnt[attempt - 1] if 0 < attempt <= len(learnt) > 1 else None
         for name, gain in gains.items():
             family = structure.families[name]
             if (noise := structure.slots[family.key("noise")]).start is None:
                 share = random.lognormal(-1, _UNEVENNESS) if attempt else 1.0
+                if leader:
+                    share = _LEAD if name == leader else 1 / _LEAD
                 chosen[noise.tie] = _resized(noise, values[noise.key], share / (len(parents) + 1) / gain)
             if name != total.name:
                 chosen |= _off_the_saddle(structure, family, values, attempt)
         values = structure.with_parameters(values, chosen)
     return values
+
+
+def _is_chosen(structure: Structure, name: str) -> bool:
+    return structure.slots[structure.families[name].key("noise")].start is None
 
 
 def _fixed_edges(structure: Structure, child: Family, seen: Mapping[str, Scale]) -> list[tuple[str, int, Array]]:
