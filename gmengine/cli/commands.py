@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Exit, Option, Typer
 
 from gmengine.cli.comparing import compare
+from gmengine.cli.compiling import compile_kernels
 from gmengine.cli.demo import demo
 from gmengine.cli.draw import draw
 from gmengine.cli.explain import explain
@@ -81,3 +82,4 @@ _COMMANDS: dict[Callable[..., None], list[str]] = {
 }
 for _command, _lines in _COMMANDS.items():
     app.command(epilog=_examples(*_lines))(_command)
+app.command("compile", epilog=_examples("compile"))(compile_kernels)

@@ -9,14 +9,14 @@ from functools import cached_property
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints, diagonals, log, plain, transposed
+from gmengine.arrays import Array, Ints, log, plain
 from gmengine.errors import GraphError
 from gmengine.families.predictor import Predictor
 from gmengine.graph.structure import Values
 from gmengine.kernels.batched import apply
 
 LARGEST_LOG_MEAN = 600.0
-_CENTRING_STEPS = 60
+_CENTRING_STEPS, _CENTRED = 60, 1e-7
 
 
 def softmax(logs: Array) -> Array:
@@ -91,18 +91,22 @@ class Links:
         shares itself, so the weights are centred on that. The bound is then exact to second order.
         """
         regressors = self.regressors
-        weights = self.weights[:, :, regressors.normal][regressors.variant]
+        weights = plain(self.weights[:, :, regressors.normal]).take(regressors.variant, 0)
         if not self.predictor.family.node.discrete:
             return weights
-        cov, shares = weights @ regressors.cov @ transposed(weights), softmax(self.linear)
+        by_case = np.ascontiguousarray(weights.transpose(1, 2, 0))  # numpy is slow along short last axes
+        cov = np.einsum(
+            "ikn,jkn->ijn", np.einsum("ikn,kln->iln", by_case, regressors.cov.transpose(1, 2, 0).copy()), by_case
+        )
+        linear, shares = np.ascontiguousarray(self.linear.T), softmax(self.linear).T
         for _ in range(_CENTRING_STEPS):
-            pulled = np.einsum("nij,nj->ni", cov, shares)
-            variances = diagonals(cov) - 2 * pulled + np.einsum("ni,ni->n", pulled, shares)[:, None]
-            change = softmax(self.linear + variances / 2) - shares
-            shares += change / (1 + np.einsum("ni,ni->n", shares, np.abs(variances))[:, None])
-            if np.abs(change).max() < 1e-9:
+            pulled = np.einsum("ijn,jn->in", cov, shares)
+            variances = np.einsum("iin->in", cov) - 2 * pulled + (pulled * shares).sum(0)
+            change = softmax((linear + variances / 2).T).T - shares
+            shares += change / (1 + (shares * np.abs(variances)).sum(0))
+            if np.abs(change).max() < _CENTRED:
                 break
-        return weights - shares[:, None, :] @ weights
+        return np.ascontiguousarray((by_case - np.einsum("in,ikn->kn", shares, by_case)).transpose(2, 0, 1))
 
     def effects(self, one_hot_parents: OneHotParents) -> Array:
         """`(variants, dim, points)`"""
@@ -120,7 +124,7 @@ class Links:
         """`(cases, dim)`: log E[strength]"""
         logs = self.linear
         if self.regressors.cov is not None:
-            logs = logs + ((self.directions @ self.regressors.cov) * self.directions).sum(2) / 2
+            logs = logs + np.einsum("nik,nik->ni", self.directions @ self.regressors.cov, self.directions) / 2
         return sum(map(self.lift, self.regressors.one_hots), logs)
 
     @cached_property

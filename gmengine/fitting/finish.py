@@ -13,6 +13,7 @@ from gmengine.fitting.result import INTERRUPTED, Fit
 from gmengine.fitting.task import Task
 from gmengine.graph.graph import structure_of, with_columns, with_links, with_values
 from gmengine.graph.structure import Values
+from gmengine.inference.approximate.variational import FOR_GRADIENTS
 from gmengine.inference.second_opinion import second_opinion
 from gmengine.inference.solution import Goal
 from gmengine.inference.solvers import solver_for
@@ -60,9 +61,15 @@ def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool
         e_steps=search.e_steps,
         _rows=rows.kept(),
         _request=_settled(task.options.request, method),
-        _start=task.undone(search.first_start) if run.solver.has_gradient else None,
+        _start=task.undone(search.first_start) if _has_curvature(run, method) else None,
         given=task.conditioning.names if task.conditioning else (),
     )
+
+
+def _has_curvature(run: Run, method: MethodChoice) -> bool:
+    solver, is_bound = run.solver, method.provenance.label == "structured" and not method.provenance.stand_in
+    is_plain = not (solver.limited or solver.has_hard_states)
+    return solver.has_gradient or (is_bound and is_plain and bool(method.plan.no_closed_form))
 
 
 def _settled(request: Request, method: MethodChoice) -> Request:
@@ -70,7 +77,7 @@ def _settled(request: Request, method: MethodChoice) -> Request:
     if method.by_exact_engine:
         return request
     return replace(
-        request, method=method.method, given_tuning=replace(request.tuning, tol=min(request.tuning.tol, 1e-13))
+        request, method=method.method, given_tuning=replace(request.tuning, tol=min(request.tuning.tol, FOR_GRADIENTS))
     )
 
 

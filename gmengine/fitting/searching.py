@@ -1,5 +1,6 @@
 """The search that suits a task: its solver, the kind of run, and where the starts come from."""
 
+from dataclasses import replace
 from functools import partial
 
 from gmengine.data.evidence import Evidence
@@ -19,7 +20,7 @@ from gmengine.learning.stepwise import IncrementalRun, dealt_out
 from gmengine.learning.unmixing.runs import Mixing
 from gmengine.planning.methods import MethodChoice, NotApplicable
 
-_TOLERANCE, _GRADIENT_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-8, 1e-5
+_TOLERANCE, _GRADIENT_TOLERANCE, _ROUGH_TOLERANCE, _ITERATIVE_TOLERANCE = 1e-9, 1e-8, 1e-6, 1e-5
 
 
 def search_for(task: Task, method: MethodChoice) -> Search:
@@ -27,7 +28,7 @@ def search_for(task: Task, method: MethodChoice) -> Search:
     if (rows.fewer or rows.evidence).weights is not None and not (method.by_exact_engine or method.integration):
         raise NotApplicable("it cannot weigh rows")
     solver = rows.solver(task.problem, method, options.hard)
-    usual = _TOLERANCE
+    usual = _ROUGH_TOLERANCE if solver.has_rough_gradient else _TOLERANCE
     if is_iterative(method) and not solver.limited:
         usual = _GRADIENT_TOLERANCE if solver.has_gradient else _ITERATIVE_TOLERANCE
     iterations, tol = (
@@ -48,9 +49,9 @@ def search_for(task: Task, method: MethodChoice) -> Search:
         search: Search = BlockSearch(solver, rows, limits, floors, report, learner)
     elif is_usual and options.accelerate and _is_gaussian_chain(method):
         search = DirectSearch(solver, rows, limits, floors, report, Learner(DirectRuns()))
-    elif is_usual and _races_among_states(task, method) and ThinnedSearch.suits(rows.fewer or rows.evidence):
+    elif is_usual and _races_among_states(task, method) and ThinnedSearch.suits(solver):
         search = thinned = ThinnedSearch(solver, rows, limits, floors, report, learner)
-        thinned.solver_of = partial(_solver_like, task)
+        thinned.solver_of = partial(_solver_like, task, method)
     else:
         search = Search(solver, rows, limits, floors, report, learner)
     return search
@@ -66,11 +67,12 @@ def _races_among_states(task: Task, method: MethodChoice) -> bool:
     structure, seen = method.plan.structure, task.rows.evidence.seen
     states = [node for name in method.plan.hidden if (node := structure.nodes[name]).discrete and not node.internal]
     is_free = task.options.restarts == "auto" and not structure.has_all_starts and not structure.row_keys
-    return is_free and method.provenance.exact and bool(states) and not any(node.name in seen for node in states)
+    return is_free and not method.works_at_points and bool(states) and not any(node.name in seen for node in states)
 
 
-def _solver_like(task: Task, sample: Evidence) -> Solver:
-    problem = (rows := Rows.of(sample)).problem(task.options.request, task.options.hard)
+def _solver_like(task: Task, method: MethodChoice, sample: Evidence) -> Solver:
+    rows, request = Rows.of(sample), task.options.request
+    problem = rows.problem(request if method.method == "exact" else replace(request, method=method.method))
     return rows.solver(problem, problem.choice(), task.options.hard)
 
 

@@ -14,6 +14,7 @@ from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.errors import ConvergenceWarning, Error, warn
 from gmengine.graph.structure import Values
+from gmengine.inference.approximate.forward import is_projected
 from gmengine.inference.approximate.particles import ParticleSolution
 from gmengine.inference.solution import Goal, Solution
 from gmengine.inference.solvers import solver_for
@@ -24,7 +25,7 @@ from gmengine.planning.visibility import Visibility
 
 _OPERATIONS, _BYTES, _FEWEST_ROWS = 1e8, 2e8, 8  # for exact inference
 _ROWS, _LONGEST = 120, 40  # for the other methods: in all, and in a sequence
-_PARTICLE_ROWS, _PARTICLES = 60_000, (500, 20_000)
+_PARTICLE_ROWS, _PARTICLES, _PARTICLE_WORK = 60_000, (500, 20_000), 1e8
 _FEWEST_EFFECTIVE, _MOST_VARIANCE = 12, 0.25  # particles; and of their log-likelihood, for each sequence
 _PROBABILITY, _DEVIATIONS, _RATIO = 0.2, 1.0, 2.5  # how far off is too far
 
@@ -89,9 +90,19 @@ def _references(problem: InferenceProblem, evidence: Evidence) -> Iterator[tuple
             yield _window(evidence, rows, rows), Request("exact")
     window = _window(evidence, _ROWS, _ROWS if evidence.rows <= _ROWS else _LONGEST)
     count = int(np.clip(_PARTICLE_ROWS // window.rows, *_PARTICLES))
-    yield window, Request("particles", seed, given_tuning=Tuning(particles=count))
+    if (count := min(count, int(_PARTICLE_WORK / window.rows / _work_of_a_particle(problem)))) >= _PARTICLES[0] // 2:
+        yield window, Request("particles", seed, given_tuning=Tuning(particles=count))
     yield window, Request("quadrature")
     yield window, Request("gibbs", seed, given_tuning=Tuning(draws=60, burn_in=20))
+
+
+def _work_of_a_particle(problem: InferenceProblem) -> int:
+    """In one row. Each Gaussian entry updates the covariance of them all."""
+    plan, structure = problem.exact_plan, problem.structure
+    gaussians = [family for family in plan.families if family.node.kind == "gaussian"]
+    is_few = {f.name for f in gaussians if f.name not in plan.visibility.gappy and is_projected(structure, f)}
+    entries = sum(sum(structure.sizes(f.parents)) if f.name in is_few else f.node.dim for f in gaussians)
+    return entries**3 + sum(family.node.dim for family in plan.families)
 
 
 def _window(evidence: Evidence, rows: int, longest: int) -> Evidence:

@@ -170,6 +170,7 @@ class Solver(ABC):
     evidence: Evidence
     # EM never lowers an objective that is "monotone". It may lower an "estimate", and a "noisy" one varies by chance.
     objective_is: Literal["monotone", "estimate", "noisy"] = "monotone"
+    has_rough_gradient = False  # whether its statistics give nearly the gradient of its estimate
     is_iterative = False  # whether `previous` and `thorough` matter
     has_hard_states = False  # whether its E step takes the best states in place of their posterior
     limited: tuple[str, ...] = ()  # the nodes whose noise is taken to its limit; the objective is then minus a cost

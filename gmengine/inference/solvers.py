@@ -24,6 +24,7 @@ from gmengine.inference.exact.checkpoints import Checkpointed
 from gmengine.inference.exact.engine import Engine
 from gmengine.inference.exact.zero_noise import ZeroNoise
 from gmengine.inference.solution import Solver
+from gmengine.kernels import ahead
 from gmengine.planning.limits import noiseless_families
 from gmengine.planning.methods import InferenceProblem, MethodChoice, NotApplicable
 from gmengine.planning.plan import Plan
@@ -114,6 +115,8 @@ def by_first_method(problem: InferenceProblem, work: Callable[[MethodChoice], Re
     failures: list[str] = []
     is_large = problem.learning or problem.visibility.rows >= _MANY_ROWS
     for choice in problem.choices(failures):
+        if any(part.is_chain for part in choice.plan.continuous):
+            ahead.expect("filter_forward", *(["smooth_backward"] if problem.learning or problem.marginals else []))
         _log.info("Method: %s. %s", choice.provenance.label, choice.provenance.reason)
         try:
             with blas_for(problem.structure.continuous_size) if is_large else nullcontext():

@@ -20,6 +20,7 @@ import numba
 from numba.core import caching, config, serialize
 
 from gmengine.errors import Error
+from gmengine.kernels import ahead
 
 _NOTICE = "gmengine is compiling kernels, which can take up to a minute. Later runs load them from a cache on disk."
 _UNSAVED = "gmengine cannot cache its kernels (%s), so the next run will compile them again. Set NUMBA_CACHE_DIR."
@@ -35,14 +36,20 @@ class KernelCache(caching.NullCache):
         self._function = function
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with suppress(Exception):
-            if (compiled := self._on_disk().load_overload(signature, context)) is not None:
-                return compiled
+        name = self._function.__name__
+        if (compiled := self._loaded(signature, context)) is not None:
+            ahead.is_loaded(name)
+            return compiled
         settings: Any = config
         settings.reload_config()  # as the compiler is about to
         if settings.DISABLE_JIT:  # since this kernel was declared
             refuse_to_interpret()
         _warn_once(_NOTICE)
+        return self._loaded(signature, context) if ahead.before_compiling(name) else None
+
+    def _loaded(self, signature: Any, context: Any) -> Any:
+        with suppress(Exception):
+            return self._on_disk().load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -41,7 +41,7 @@ class AcceleratedRun(EMRun):
         self.likelihood.near = self.point
         if self._newton and self.solver.is_iterative:  # a thorough E step may have changed the value there
             self._newton.here = replace(self._newton.here, value=self.point.objective)
-        if self._newton is None and self.solver.has_gradient and self._is_crawling():
+        if self._newton is None and self._has_slope() and self._is_crawling():
             self._use(self._quasi_newton())
         if self._newton and self._newton.iterate():
             point: Point = self._newton.here.detail
@@ -70,6 +70,9 @@ class AcceleratedRun(EMRun):
     @cached_property
     def _coordinates(self) -> Coordinates:
         return self.maximiser.coordinates(self.point.values, self.point.statistics)
+
+    def _has_slope(self) -> bool:
+        return self.solver.has_gradient or (self.solver.has_rough_gradient and not self.likelihood.pinned(self.point))
 
     def _is_crawling(self) -> bool:
         if self.structure.learnt_variables and len(self.history) in (2 if self.structure.ties else 1, self._em_until):

@@ -6,18 +6,20 @@ needs its value: a function, an angle, or a node that is not Gaussian. Other val
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import networkx as nx
 import numpy as np
 
-from gmengine.arrays import Array, Ints, Mask, as_diagonals, log, transposed, wrapped
+from gmengine.arrays import LOG_2PI, Array, Ints, Mask, as_diagonals, consecutive, log, transposed, wrapped
 from gmengine.data.evidence import Column, Evidence
 from gmengine.distributions.blame import blamed
 from gmengine.families.outcome_rows import without_gaps
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import Regression
+from gmengine.families.whitening import inverse_roots
 from gmengine.graph.nodes import Ref
-from gmengine.graph.structure import Family, Values
+from gmengine.graph.structure import Family, Structure, Values
 from gmengine.inference.approximate.cloud import Cloud
 from gmengine.inference.approximate.known_arguments import known_arguments
 from gmengine.inference.approximate.linearisation import times
@@ -41,6 +43,39 @@ class _Node:
     noise: Array | None  # (variants, dim, dim), of a Gaussian
     column: Column
     first_rows: Mask | None
+
+    @cached_property
+    def projection(self) -> tuple[Array, Array] | None:
+        """For a wide Gaussian with noise in every direction: each variant's whitener and log density at the mean."""
+        is_wide = self.noise is not None and is_projected(self.predictor.structure, self.family)
+        return inverse_roots(self.noise[: self.predictor.flat_variant]) if self.noise is not None and is_wide else None
+
+
+def is_projected(structure: Structure, family: Family) -> bool:
+    """Whether its complete rows are cheaper as a few equations on its parents."""
+    return not family.node.angles and family.node.dim > 2 + sum(structure.sizes(family.parents))
+
+
+def _observe_projected(
+    cloud: Cloud, itself: Ref, node: _Node, variant: Ints, values: Array, mean: Array, gains: Mapping[Ref, Array]
+) -> Array:
+    """Whitened, and turned so that only the first entries depend on the beliefs."""
+    assert node.projection is not None
+    (whiteners, log_scales), columns = node.projection, node.predictor.indices(tuple(gains))
+    bases, triangles = np.linalg.qr(whiteners @ node.coefficients[: len(whiteners)][:, :, columns])
+    errors, size = values - mean, len(columns)
+    white, along = np.zeros(np.broadcast_shapes(errors.shape, (*variant.shape, 1))), np.zeros(())
+    for number in np.unique(variant):
+        white = np.where((variant == number)[..., None], errors @ whiteners[number].T, white)
+        along = np.where((variant == number)[..., None], white @ bases[number], along)
+    logs = log_scales[variant] + (size * LOG_2PI + (along * along).sum(-1) - (white * white).sum(-1)) / 2
+    if size:
+        spans = consecutive([gain.shape[-1] for gain in gains.values()])
+        reduced = {ref: triangles[variant][..., span] for ref, span in zip(gains, spans, strict=True)}
+        cloud.add({itself: size}, np.zeros((1, 1, size)), reduced, np.eye(size)[None, None])
+        logs = logs + cloud.observe(itself, along, np.ones((1, 1, size), bool))
+    cloud.known[itself] = values
+    return np.asarray(logs)
 
 
 class Forward:
@@ -154,6 +189,8 @@ class Forward:
         coefficients, is_flat = node.coefficients[variant], variant == node.predictor.flat_variant
         (mean,) = self._links(cloud, node, rows, coefficients)
         gains = {ref: coefficients[..., span] for ref, span in node.predictor.columns.items() if ref in cloud.spans}
+        if node.projection and present.all() and not is_flat.any():
+            return _observe_projected(cloud, itself, node, variant, values, mean, gains)
         flat = is_flat[..., None, None] * np.eye(dim) if is_flat.any() else None
         cloud.add({itself: dim}, mean, gains, node.noise[variant], flat)
         if not node.family.node.angles:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gmengine.arrays import Array, consecutive, transposed
+from gmengine.arrays import Array, consecutive, plain, transposed
 from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
@@ -112,16 +112,20 @@ class LogLinearFamily(NonConjugate):
     def site(self, block: int, from_data: bool) -> Site:
         """`from_data`, it is taken at the strengths that the outcomes themselves suggest."""
         links = Links(self.predictor, self.regressors(block), self.values) if from_data else self.links
-        weights, possible = links.weights[:, :, self.columns[block]][self.variant], links.linear > -np.inf
+        weights = plain(links.weights[:, :, self.columns[block]]).take(self.variant, 0)
+        possible = links.linear > -np.inf
         expected = self.exposure * possible * (self.total + 0.5 if from_data else links.means)
         if self.is_softmax:
             expected /= np.maximum(expected.sum(1, keepdims=True), 1.0)
-            weights = weights - expected[:, None, :] @ weights
+            weights -= np.einsum("ni,nik->nk", expected, weights)[:, None]
         pull = (self.total - expected) * possible
         if from_data:
             pull += expected * np.where(expected > 0, np.log(expected + 1e-300) - links.linear, 0.0)
         curvature = expected + _LEAST_CURVATURE * self.total
-        precision, linear = (transposed(weights) * curvature[:, None, :]) @ weights, (pull[:, None, :] @ weights)[:, 0]
+        precision, linear = (
+            transposed(weights * curvature[:, :, None]) @ weights,
+            np.einsum("ni,nik->nk", pull, weights),
+        )
         site = self.pooled(precision, linear)
         return site if from_data else site.about(self.marginals[block].mean)
 

@@ -27,6 +27,7 @@ from gmengine.planning.plan import Plan
 from gmengine.planning.request import Tuning
 from gmengine.potentials.gaussian_chain import ChainBelief, covariance_factors
 
+FOR_GRADIENTS = 1e-13  # a tolerance
 _BRIEF_SWEEPS = 3  # in an E step
 _TRIAL_SWEEPS = 25
 _TRIAL_TOLERANCE = 1e-4
@@ -100,9 +101,11 @@ class Variational(Solver):
 
     @property
     def has_gradient(self) -> bool:
-        """A bound at its maximum over q has the gradient that it has with q held still (the envelope theorem). Only
-        where some factor is not conjugate is it worth taking every E step that far."""
-        return bool(self.plan.no_closed_form) and not self._by_row
+        """A bound at its maximum over q has the gradient that it has with q held still (the envelope theorem). It is
+        worth taking every E step that far only where some factor is not conjugate; and beside discrete groups, which
+        take many sweeps, only if the tolerance asks for it."""
+        is_wanted = self._has_one_mode or self.tuning.tol <= FOR_GRADIENTS
+        return bool(self.plan.no_closed_form) and not self._by_row and is_wanted
 
     @property
     def _has_one_mode(self) -> bool:

@@ -51,6 +51,7 @@ class Engine(Solver):
         others = (part for part in plan.discrete if all(part is not other.part for other in self.collapsed))
         self.discrete = [DiscreteEngine(plan, part, evidence, messages_in) for part in others]
         self.objective_is = "estimate" if self.collapsed else "monotone"
+        self.has_rough_gradient = bool(self.collapsed)
 
     def run(
         self, values: Values, goal: Goal, previous: Solution | None = None, thorough: bool = False

@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from gmengine.data.evidence import Evidence
-from gmengine.graph.structure import Structure
 from gmengine.inference.blocks.solver import BlockSolver
 from gmengine.inference.solution import Solver
 from gmengine.learning.rows import Rows
@@ -16,6 +15,7 @@ from gmengine.learning.search.race import STAGE_TOLERANCE, Search
 
 _ITERATIONS = 100  # on a sample
 _FEWEST_ROWS, _FOR_A_STATE, _FOR_A_PARAMETER = 3000, 100, 6  # of a sample from memory
+_FEWEST_SEQUENCES = 8
 
 
 class SampledSearch(Search, ABC):
@@ -92,14 +92,14 @@ class ThinnedSearch(SampledSearch):
     solver_of: Callable[[Evidence], Solver]
 
     @staticmethod
-    def suits(evidence: Evidence) -> bool:
-        """The sample is of whole sequences, and must hold a good many."""
-        units, share = evidence.units().sequences, _rows_to_race_on(evidence.structure) / evidence.rows
-        return share < 0.5 and share * units >= 20 and evidence.weights is None
+    def suits(solver: Solver) -> bool:
+        """The sample is of whole sequences, and must hold several."""
+        evidence, share = solver.evidence, _rows_to_race_on(solver) / solver.evidence.rows
+        return share < 0.5 and share * evidence.units().sequences >= _FEWEST_SEQUENCES and evidence.weights is None
 
     def sample(self) -> tuple[Solver, Evidence, bool]:
         units = self.given.units().sequences
-        count = units * _rows_to_race_on(self.structure) // self.given.rows
+        count = units * _rows_to_race_on(self.solver) // self.given.rows
         sample = self.given.units_at(np.sort(self.random.choice(units, count, replace=False)))
         return self.solver_of(sample), sample, False
 
@@ -108,6 +108,8 @@ class ThinnedSearch(SampledSearch):
         self._finish()
 
 
-def _rows_to_race_on(structure: Structure) -> int:
+def _rows_to_race_on(solver: Solver) -> int:
+    """Fewer under an approximation, whose rows cost far more."""
+    structure, is_exact = solver.plan.structure, solver.objective_is == "monotone" and not solver.is_iterative
     states = max(node.dim for node in structure.nodes.values() if node.discrete)
-    return max(_FEWEST_ROWS, _FOR_A_STATE * states, _FOR_A_PARAMETER * structure.free_count)
+    return max(_FEWEST_ROWS, _FOR_A_STATE * states, _FOR_A_PARAMETER * structure.free_count) // (1 if is_exact else 3)

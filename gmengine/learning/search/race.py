@@ -7,8 +7,8 @@ and on what it finds, never on the clock, so a seed fixes the result.
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from itertools import compress, islice
+from functools import cache, cached_property, partial
+from itertools import chain, compress, islice
 
 import numpy as np
 
@@ -53,9 +53,9 @@ _SAME_OPTIMUM = 0.02  # nats
 _WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
 _CALL = 6e5
 _THREADED_WORK, _THREADED_BYTES = 1e6, 1e8  # the least operations in an E step, and the most memory
-_QUIET_ROUNDS = 3  # with nothing better, and it stops; or one, where the best has been reached
-_OFTEN = 3  # times, from fresh starts
-_AIMED = 2  # moves for each node
+_QUIET_ROUNDS = 3  # with nothing better, and it stops; twice as many while a move looks promising
+_OFTEN = 3  # fresh starts that end at the best, after which one quiet round is enough
+_AIMED, _LAST_MOVES = 8, 3  # for each node; and those that are tried past the budget
 _ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
 
 
@@ -190,32 +190,33 @@ class Search:
 
     def _among_states(self) -> None:
         size = int(np.clip(self._affordable / 60, 4, _ROUND))
-        quiet, attempt, untried, merit, at_best = 0, 0, iter(list[Hints]()), (False, -np.inf), 0
-        independent: list[Run] = []
-        while quiet < _QUIET_ROUNDS and (attempt == 0 or self.e_steps < self._affordable):
+        quiet, untried, merit, independent = 0, iter(list[Hints]()), (False, -np.inf), list[Run]()
+        attempt, is_settled, is_in_doubt = 0, False, False
+        while quiet < _QUIET_ROUNDS * (1 + is_in_doubt) and (attempt == 0 or self.e_steps < self._affordable):
             self.planned = len(self.runs) + size
             entrants = [self._moved(hints) for hints in islice(untried, size // 2 + 1)]
-            fresh = range(attempt, attempt + (0 if entrants and at_best >= _OFTEN else size - len(entrants)))
+            fresh = range(attempt, attempt + (0 if entrants and is_settled else size - len(entrants)))
             independent += (new := self._fresh(fresh))
             self._race([*(run for run in entrants if run), *new])
             attempt, quiet, best = fresh.stop, quiet + 1, self.best()
             if self._merit(best) > (merit[0], merit[1] + self._same):
-                quiet, untried = 0, self._moves_from(best)
+                aimed, others = self._moves_from(best)
+                quiet, untried, is_in_doubt = 0, chain(aimed, others), bool(aimed)
             merit = self._merit(best)
             ends_there = {run for run in self.runs if self._reached(run) > merit[1] - self._same}
-            at_best = sum(not self._collapsed(run) for run in ends_there.intersection(independent))
-            if len(ends_there) > 0.7 * len(self.runs) or (quiet and at_best >= _OFTEN):
+            found = sum(not self._collapsed(run) for run in ends_there.intersection(independent))
+            is_settled = found >= _OFTEN and not is_in_doubt
+            if len(ends_there) > 0.7 * len(self.runs) or (quiet and is_settled):
                 break
-        self._swap_while_it_helps()
+        if is_in_doubt and not quiet:
+            self._swap_while_it_helps()
 
     def _swap_while_it_helps(self) -> None:
         """However large the data, the best run gets the few moves that are most likely to mend it."""
-        is_better = (
-            not self.solver.is_iterative and max(self.structure.nodes[n].dim for n in self.states) >= FEWEST_TO_SWAP
-        )
+        is_better = self._has_many_states
         while is_better:
             is_better, (is_sound, height) = False, self._merit(best := self.best())
-            for hints in self._moves_from(best, only_aimed=True):
+            for hints in self._moves_from(best)[0][:_LAST_MOVES]:
                 if run := self._moved(hints):
                     self.planned = len(self.runs)
                     self._advance(run, _FIRST_STAGE // 2, self._stage_gain)
@@ -385,15 +386,26 @@ class Search:
         self.runs.append(run)
         return run
 
-    def _moves_from(self, run: Run, only_aimed: bool = False) -> Iterator[Hints]:
-        if not (guesses := self._guesses(self.given, run.point.values)):
-            return
-        probabilities = {name: guesses[name] for name in self.states if name in guesses}
-        clues = Clues(self.given, self.scales, self.random, Hints(0))
-        for move in aimed_moves(probabilities, clues.features, _AIMED):
-            yield Hints(0, guesses, move)
-        for number, move in enumerate(() if only_aimed else moves(probabilities, self.random)):
-            yield Hints(number, guesses, move)
+    def _moves_from(self, run: Run) -> tuple[list[Hints], Iterator[Hints]]:
+        """Those that look promising, and then any."""
+
+        @cache
+        def guessed() -> tuple[dict[str, Array], dict[str, Array]]:
+            guesses = self._guesses(self.given, run.point.values)
+            return guesses, {name: guesses[name] for name in self.states if name in guesses}
+
+        def others() -> Iterator[Hints]:
+            guesses, probabilities = guessed()
+            yield from (Hints(number, guesses, move) for number, move in enumerate(moves(probabilities, self.random)))
+
+        if not self._has_many_states:
+            return [], others()
+        (guesses, probabilities), clues = guessed(), Clues(self.given, self.scales, self.random, Hints(0))
+        return [Hints(0, guesses, move) for move in aimed_moves(probabilities, clues.features, _AIMED)], others()
+
+    @property
+    def _has_many_states(self) -> bool:
+        return not self.solver.is_iterative and any(self.structure.nodes[n].dim >= FEWEST_TO_SWAP for n in self.states)
 
     @cached_property
     def _from_simpler(self) -> Mapping[str, Array]:

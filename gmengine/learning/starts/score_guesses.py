@@ -6,6 +6,7 @@ from gmengine.arrays import Array, transposed
 from gmengine.data.evidence import Column
 from gmengine.data.scales import scale_of
 from gmengine.families.cases import Cases
+from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Structure
 from gmengine.graph.symmetry import outgoing
 from gmengine.learning.starts.clues import Clues
@@ -19,6 +20,7 @@ _LOG_OF_ZERO = -23.0
 _LARGEST = 1e150  # guess, whose square must be finite
 _RIDGE, _SHAKE = 0.1, 0.05  # in rows, and in spreads of the data
 _REACHES = (2, 8, 1, 30, 4, 1, 15, 2)  # rows on each side that a guess is averaged over, by attempt
+_SPREAD_REACHES = (10, 3, 30)
 
 
 def guessed_scores(clues: Clues, family: Family) -> Array:
@@ -27,6 +29,8 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
         return np.ones((clues.given.rows, node.dim))
     if node.per_sequence:
         return _for_each_sequence(clues, family)[clues.given.sequence_of]
+    if (spreads := _from_spreads(clues, family)) is not None:
+        return spreads
     inverted = _through_known_weights(clues, family)
     if inverted is not None and np.abs(inverted).max() < _LARGEST:
         return _steadied(clues, family, inverted) if family.longest_lag else inverted
@@ -41,6 +45,25 @@ def guessed_scores(clues: Clues, family: Family) -> Array:
         variances = as_variances(noise.start, noise.form, node.dim).reshape(-1, node.dim).mean(0)
         scores *= np.sqrt(np.where(variances > 0, variances, variances.max() or 1.0))
     return scores if bias.start is None else scores + bias.start.reshape(-1, node.dim).mean(0)
+
+
+def _from_spreads(clues: Clues, family: Family) -> Array | None:
+    """For a chain that only sets its children's spreads, through known weights: the logarithm of how far their values
+    lie from the centre, over a stretch of rows."""
+    maps, targets, reach = [], [], _SPREAD_REACHES[clues.hints.attempt % len(_SPREAD_REACHES)]
+    for child, ref in clues.children(family.name):
+        keys = [weights[ref] for weights in child.weights if ref in weights]
+        weight = clues.structure.slots[keys[0]].start if len(keys) == 1 else None
+        if weight is None or ref in child.weights[0] or not family.longest_lag:
+            return None
+        sizes = np.abs(clues.standardised(Ref(child.name)))
+        logs = np.log(clues.smoothed(sizes, reach) + 0.1 * sizes.mean(0) + 1e-12)
+        maps.append(weight.reshape(-1, *weight.shape[-2:])[0])
+        targets.append(clues.ahead(logs - logs.mean(0), ref.lag))
+    if not maps:
+        return None
+    scores = np.hstack(targets) @ np.linalg.pinv(np.vstack(maps)).T
+    return np.asarray(scores + _SHAKE * (scores.std() or 1.0) * clues.random.standard_normal(scores.shape))
 
 
 def _steadied(clues: Clues, family: Family, scores: Array) -> Array:
