@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from gmengine.analysis.autoencoder import autoencoder
     from gmengine.analysis.rotation import rotate
     from gmengine.analysis.two_layers import Autoencoder
+    from gmengine.checking.backtest import Backtest, backtest
+    from gmengine.checking.residuals import Residuals, residuals
     from gmengine.crf.model import CRF
     from gmengine.data.frames import to_frame
     from gmengine.data.sources.opening import Blocks
@@ -19,12 +21,14 @@ if TYPE_CHECKING:
     from gmengine.distributions import Distribution
     from gmengine.distributions.check import check_distribution
     from gmengine.errors import ConvergenceWarning, DataError, DataWarning, Error, FitWarning, GraphError, TooLargeError
+    from gmengine.fitting.bootstrap import Bootstrap
     from gmengine.fitting.each import Fits, fit_each
     from gmengine.fitting.fit import fit
     from gmengine.fitting.online import OnlineFit
     from gmengine.fitting.result import Fit, Progress
     from gmengine.formulas.expression import array
     from gmengine.graph.graph import Graph
+    from gmengine.graph.intervention import intervene
     from gmengine.graph.nodes import Node
     from gmengine.io import load, read_table, save
     from gmengine.networkx_view import to_networkx
@@ -38,6 +42,7 @@ if TYPE_CHECKING:
     from gmengine.queries.paths import sample_posterior
     from gmengine.queries.posterior import NodePosterior, Posterior
     from gmengine.queries.sample import sample
+    from gmengine.rewrites.soft_evidence import Likelihood
     from gmengine.selection.classifier import Classifier
     from gmengine.selection.compare import compare
     from gmengine.selection.comparison import Comparison
@@ -55,7 +60,9 @@ __all__ = [
     "CRF",
     "Anomalies",
     "Autoencoder",
+    "Backtest",
     "Blocks",
+    "Bootstrap",
     "Classifier",
     "Comparison",
     "ConvergenceWarning",
@@ -72,6 +79,7 @@ __all__ = [
     "Fits",
     "Graph",
     "GraphError",
+    "Likelihood",
     "Moments",
     "Node",
     "NodePosterior",
@@ -80,11 +88,13 @@ __all__ = [
     "Picture",
     "Posterior",
     "Progress",
+    "Residuals",
     "TooLargeError",
     "Tuning",
     "anomaly_scores",
     "array",
     "autoencoder",
+    "backtest",
     "check_distribution",
     "compare",
     "continuous_time",
@@ -101,6 +111,7 @@ __all__ = [
     "get_threads",
     "grid_table",
     "infer",
+    "intervene",
     "load",
     "log_likelihood",
     "parts",
@@ -108,6 +119,7 @@ __all__ = [
     "priors",
     "read_table",
     "report",
+    "residuals",
     "rotate",
     "sample",
     "sample_posterior",
@@ -140,6 +152,10 @@ _HOMES = {
     "analysis.autoencoder": ("autoencoder",),
     "analysis.rotation": ("rotate",),
     "analysis.two_layers": ("Autoencoder",),
+    "checking.backtest": ("Backtest", "backtest"),
+    "checking.residuals": ("Residuals", "residuals"),
+    "graph.intervention": ("intervene",),
+    "rewrites.soft_evidence": ("Likelihood",),
     "crf.model": ("CRF",),
     "data.frames": ("to_frame",),
     "data.sources.opening": ("Blocks",),
@@ -147,6 +163,7 @@ _HOMES = {
     "distributions": ("Distribution",),
     "distributions.check": ("check_distribution",),
     "errors": ("ConvergenceWarning", "DataError", "DataWarning", "Error", "FitWarning", "GraphError", "TooLargeError"),
+    "fitting.bootstrap": ("Bootstrap",),
     "fitting.each": ("Fits", "fit_each"),
     "fitting.fit": ("fit",),
     "fitting.online": ("OnlineFit",),

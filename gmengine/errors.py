@@ -4,6 +4,7 @@ import difflib
 import inspect
 import warnings
 from collections.abc import Iterable
+from numbers import Real
 
 
 class Error(ValueError):
@@ -40,6 +41,13 @@ def warn(note: str, category: type[Warning]) -> None:
     while frame and frame.f_back and frame.f_globals.get("__name__", "").startswith(("gmengine.", "functools")):
         frame, level = frame.f_back, level + 1
     warnings.warn(note, category, stacklevel=level)
+
+
+def checked_level(level: object) -> float:
+    """Of an interval or a band."""
+    if not isinstance(level, Real) or not 0 < float(level) < 1:
+        raise Error(f"level must be between 0 and 1, not {level!r}.")
+    return float(level)
 
 
 def suggestion(name: object, known: Iterable[str]) -> str:

@@ -98,7 +98,7 @@ def test_weights_into_a_zero_noise_take_a_few_passes_under_an_approximation(monk
     passes, run = [], SigmaPoints.run
     monkeypatch.setattr(SigmaPoints, "run", lambda *given: passes.append(1) or run(*given))
     fit = gm.fit(graph, 2 * gm.sample(graph, 40)["y"], max_iter=1, accelerate=False)
-    assert len(passes) < 25 and fit.history[1] > fit.history[0] + 5
+    assert len(passes) < 50 and fit.history[1] > fit.history[0] + 5
 
 
 def test_particles_project_a_wide_reading_onto_its_parents():

@@ -1,23 +1,22 @@
 """How surprising each row is, beside rows that the model itself draws with the same gaps and inputs."""
 
 from collections.abc import Hashable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gmengine.analysis.scoring import score, without_density
+from gmengine.analysis.simulation import simulated
 from gmengine.analysis.subsets import modelled_entries, rows_at
-from gmengine.arrays import Array, Ints, Mask
-from gmengine.data.evidence import Column, Evidence
+from gmengine.arrays import Array, Ints
+from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import is_whole
 from gmengine.inference.exact.engine import Impossible
-from gmengine.inference.sampler import Sampler
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request
-from gmengine.rewrites.nonlinear import lowered
 
 _ROWS_IN_ALL, _ENTRIES_AT_ONCE = 1_000_000, 1_000_000  # that are simulated
 _FEWEST_DRAWS, _MOST_DRAWS = 199, 9999
@@ -69,7 +68,7 @@ def anomaly_scores(
     random, as_low, lowest = np.random.default_rng(seed), np.zeros(evidence.rows), np.full(pattern.rows, np.inf)
     for done in range(0, draws, at_once):
         copies = min(at_once, draws - done)
-        drawn = np.sort(_row_terms(graph, _simulated(pattern, copies, random), request)[0].reshape(copies, -1), axis=0)
+        drawn = np.sort(_row_terms(graph, simulated(pattern, copies, random), request)[0].reshape(copies, -1), axis=0)
         as_low += _count_up_to(drawn, which, terms + _TIE)
         lowest = np.minimum(lowest, drawn[0])
     tail = (1 + as_low) / (1 + draws)
@@ -110,28 +109,6 @@ def _patterns(evidence: Evidence) -> tuple[Evidence, Ints]:
     parts += [column.gaps for column in evidence.seen.values() if column.gaps is not None]
     _, first, which = np.unique(np.column_stack(parts), axis=0, return_index=True, return_inverse=True)
     return rows_at(evidence, first), which.ravel()
-
-
-def _simulated(pattern: Evidence, copies: int, random: np.random.Generator) -> Evidence:
-    """With the pattern's inputs, its gaps, and the rows that an autoregression takes as given."""
-    structure, kept = pattern.structure, {}
-    if structure.temporal:
-        repeated = pattern.sequences_at(np.tile(np.arange(pattern.sequences), copies))
-    else:
-        repeated = rows_at(pattern, np.tile(np.arange(pattern.rows), copies))
-    for name, column in repeated.seen.items():
-        family = structure.families[name]
-        if family.node.kind == "input":
-            kept[name] = column
-        elif family.initial == "given" and (is_first := repeated.first_rows(family)) is not None:
-            drawn: Mask = np.repeat((~is_first | column.incomplete)[:, None], family.node.dim, 1)
-            kept[name] = Column.of(column.values * ~drawn, drawn)
-    blank = lowered(Evidence(structure, repeated.starts, kept), mixtures=False)
-    flat = (family for family in structure.families.values() if family.initial in ("given", "diffuse"))
-    first_values = {family.name: np.zeros((family.longest_lag, family.node.dim)) for family in flat}
-    columns = Sampler(blank.structure.values(), blank, random).draw(first_values)
-    seen = {name: Column(columns[name].values * ~column.mask(), column.gaps) for name, column in repeated.seen.items()}
-    return replace(blank, structure=structure, seen=seen)
 
 
 def _count_up_to(ordered: Array, columns: Ints, limits: Array) -> Ints:

@@ -10,11 +10,11 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from gmengine.analysis.contrasts import contrasts
-from gmengine.analysis.uncertainty import Uncertainty, natural_error
-from gmengine.graph.structure import Slot, Structure
+from gmengine.analysis.estimates import MOST_HELD, Estimate, bracketed, labels_of
+from gmengine.analysis.uncertainty import Uncertainty
+from gmengine.graph.structure import Structure
 
 _MOST_ROWS = 400  # that are printed
-_MOST_HELD = 100_000  # entries of one parameter
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Summary:
 
 def summarise(
     structure: Structure,
+    entries: Sequence[Estimate],
     facts: Mapping[str, Any],
     uncertainty: Uncertainty | None,
     level: float,
@@ -68,63 +69,41 @@ def summarise(
 ) -> Summary:
     import pandas as pd
 
-    names, rows, left_out, compared = [], [], [], contrasts(structure, structure.values())
+    names, rows, compared, score = [], [], contrasts(structure, structure.values()), float(ndtri((1 + level) / 2))
+    large = {tie: p.free.size for tie, p in structure.parameters.items() if p.free.size > MOST_HELD}
+    left_out = [f"{tie} has {size:,} entries, and is left out." for tie, size in large.items()]
     errors = uncertainty.errors if uncertainty else None
     marks = (
         {"not identified": uncertainty.unidentified, "on a boundary": uncertainty.on_boundary} if uncertainty else {}
     )
-    aliases = {key: name for name, key in structure.aliases.items()}
-    for tie, parameter in (structure.learnt_variables | structure.parameters).items():
-        assert parameter.start is not None
-        if parameter.start.size > _MOST_HELD:
-            left_out.append(f"{tie} has {parameter.start.size:,} entries, and is left out.")
-            continue
-        slot, estimates = structure.slots.get(tie), parameter.start
-        error, name = errors[tie] if errors else np.full(parameter.shape, np.nan), slot and structure.link_key(tie)
-        if slot and not name:
-            estimates, error = slot.constraint.natural(estimates), natural_error(slot, error)
-        free = np.tril(parameter.free) if parameter.constraint.form == "full" else parameter.free
-        for index in map(tuple, np.argwhere(free)):
-            numbers = [str(place) if size > 1 else None for place, size in zip(index, free.shape, strict=True)]
-            names.append(
-                (name or aliases.get(tie, tie)) + _bracketed(_labels(structure, slot, index) if slot else numbers)
-            )
-            note = next((word for word, masks in marks.items() if masks[tie][index]), "")
-            rows.append((estimates[index], error[index], note))
+    for entry in entries:
+        error = entry.slope * errors[entry.tie][entry.index] if errors else np.nan
+        note = next((word for word, masks in marks.items() if masks[entry.tie][entry.index]), "")
+        names.append(entry.name)
+        rows.append((entry.value, error, *entry.interval(error, score), note))
     for tie, estimates in compared.items():
         slot, states = structure.slots[tie], structure.nodes[structure.slots[tie].node].states
-        for index in map(tuple, np.argwhere(np.isfinite(estimates))) if estimates.size <= _MOST_HELD else ():
-            place = _labels(structure, slot, index)
+        for index in map(tuple, np.argwhere(np.isfinite(estimates))) if estimates.size <= MOST_HELD else ():
+            place = labels_of(structure, slot, index)
             place[len(slot.axes)] = f"{states[index[len(slot.axes)] + 1]} vs {states[0]}"
-            names.append(("" if slot.constraint.is_real else "log ") + tie + _bracketed(place))
+            names.append(("" if slot.constraint.is_real else "log ") + tie + bracketed(place))
             spread = uncertainty.contrasts[tie][index] if uncertainty else np.nan
-            rows.append((estimates[index], spread, "not identified" if uncertainty and np.isnan(spread) else ""))
-    table = pd.DataFrame(rows, index=names, columns=["coef", "std err", "note"])
+            note = "not identified" if uncertainty and np.isnan(spread) else ""
+            rows.append((estimates[index], spread, *(estimates[index] + np.array([-score, score]) * spread), note))
+    tail = (1 - level) / 2
+    table = pd.DataFrame(rows, index=names, columns=["coef", "std err", f"[{tail:.3g}", f"{1 - tail:.3g}]", "note"])
     if errors is None:
-        table = table.drop(columns="std err")
+        table = table[["coef", "note"]]
     else:
-        coef, error, tail = table["coef"].astype(float), table["std err"].astype(float), (1 - level) / 2
-        table.insert(2, "z", coef / error.where(error > 0))
+        coef, spreads = table["coef"].astype(float), table["std err"].astype(float)
+        table.insert(2, "z", coef / spreads.where(spreads > 0))
         table.insert(3, "P>|z|", 2 * ndtr(-table["z"].abs()))
-        table.insert(4, f"[{tail:.3g}", coef + ndtri(tail) * error)
-        table.insert(5, f"{1 - tail:.3g}]", coef - ndtri(tail) * error)
     remarks = [*notes, *left_out]
     if structure.has_priors:
         remarks.append("With priors, the errors are those of the posterior at its peak.")
     if compared:
         remarks.append("Rows marked 'vs' are log odds against the first state: the usual logistic coefficients.")
     return Summary({name: value for name, value in facts.items() if value is not None}, table, tuple(remarks))
-
-
-def _labels(structure: Structure, slot: Slot, index: tuple[int, ...]) -> list[str | None]:
-    """States and columns by their labels, where they have any. An axis of one entry needs none."""
-    names = [*(structure.nodes[ref.name].states for ref in slot.axes), *structure.tail_labels(slot)]
-    return [str(labels[place]) if len(labels) > 1 else None for labels, place in zip(names, index, strict=True)]
-
-
-def _bracketed(labels: list[str | None]) -> str:
-    shown = [label for label in labels if label is not None]
-    return f"[{', '.join(shown)}]" if shown else ""
 
 
 def _fact(value: Any) -> str:

@@ -32,6 +32,9 @@ class Uncertainty:
     unidentified: dict[str, Mask]
     on_boundary: dict[str, Mask]
     contrasts: dict[str, Array]  # the errors of a softmax's `contrasts`; NaN where they are not identified
+    # Independent moves of all the values together, each on a first axis: of one standard error; and with no effect.
+    spreads: dict[str, Array]
+    flat_moves: dict[str, Array]
 
 
 def uncertainty(likelihood: LogLikelihood, values: Values, redundant: int, biases: FreedBiases) -> Uncertainty:
@@ -89,8 +92,14 @@ def uncertainty(likelihood: LogLikelihood, values: Values, redundant: int, biase
         tie: np.where(unidentified[span] | np.isnan(contrast).ravel(), np.nan, errors[span]).reshape(contrast.shape)
         for (tie, contrast), span in zip(compared.items(), spans, strict=True)
     }
+    moves = (unit * effects)[:, entries]
     result = Uncertainty(
-        _by_key(structure, errors[entries]), _by_key(structure, unidentified[entries]), on_boundary, of_contrasts
+        _by_key(structure, errors[entries]),
+        _by_key(structure, unidentified[entries]),
+        on_boundary,
+        of_contrasts,
+        _stacked_by_key(structure, moves[~flat] / np.sqrt(sizes[~flat, None])),
+        _stacked_by_key(structure, moves[flat]),
     )
     for key in result.errors:
         free = (
@@ -176,6 +185,14 @@ def _reported(structure: Structure) -> dict[str, tuple[int, ...]]:
 
 def _flat(structure: Structure, values: Values) -> Array:
     return np.concatenate([np.ravel(values[key]) for key in _reported(structure)] or [np.zeros(0)])
+
+
+def _stacked_by_key(structure: Structure, rows: Array) -> dict[str, Array]:
+    shapes = _reported(structure)
+    spans = consecutive([math.prod(shape) for shape in shapes.values()])
+    return {
+        key: rows[:, span].reshape(len(rows), *shape) for (key, shape), span in zip(shapes.items(), spans, strict=True)
+    }
 
 
 def _by_key(structure: Structure, flat: Array) -> dict[str, Array]:

@@ -6,6 +6,7 @@ from typing import Annotated
 
 from typer import Exit, Option, Typer
 
+from gmengine.cli.backtesting import backtest
 from gmengine.cli.comparing import compare
 from gmengine.cli.compiling import compile_kernels
 from gmengine.cli.demo import demo
@@ -62,10 +63,15 @@ _COMMANDS: dict[Callable[..., None], list[str]] = {
         "infer results/model.json new.csv --out results",
         "infer results/model.json new.csv --mode filter > filtered.csv",
         "infer alarm.bif cases.csv --method loopy",
+        "infer asia.bif cases.csv --set smoke=no --soft xray=0.8,0.2",
     ],
     forecast: [
         "forecast results/model.json data.csv --steps 8",
         "forecast lds sales.csv --inputs price --given planned.csv --out results",
+    ],
+    backtest: [
+        "backtest lds sales.csv --steps 4 --out results",
+        "backtest my_model.py sales.csv --start 60 --every 6 --refit",
     ],
     sample: [
         "sample results/model.json --rows 500 --seed 1 > simulated.csv",

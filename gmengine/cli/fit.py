@@ -6,7 +6,14 @@ from typing import Annotated
 from typer import Option
 
 import gmengine as gm
-from gmengine.cli.fitting import fit_with_progress, outcome, show_method, show_parameters, warn_if_unsettled
+from gmengine.cli.fitting import (
+    fit_with_progress,
+    outcome,
+    parameter_facts,
+    show_method,
+    show_parameters,
+    warn_if_unsettled,
+)
 from gmengine.cli.options import (
     Data,
     LimitOptions,
@@ -67,7 +74,7 @@ def fit(
         if run.out and page:
             with working("Writing the report"):
                 title = problem.model if str(data) == "-" else f"{problem.model} on {data.name}"
-                result.report(report.file("report.html"), title=title, index=problem.times)
+                result.report(report.file("report.html"), title=title, index=problem.labels)
     report.finish()
 
 
@@ -76,6 +83,8 @@ def _describe(result: gm.Fit, problem: Problem, run: RunOptions, report: Report)
     algorithm = gm.explain(
         result.graph, problem.frame, method=same, sequence=problem.sequence, memory_limit=run.memory_limit
     ).algorithm
+    if not run.json:
+        show_parameters(result, report)
     report.say(f"Algorithm: {algorithm}")
     show_method(result, report)
     report.say(outcome(result), "bold")
@@ -86,5 +95,4 @@ def _describe(result: gm.Fit, problem: Problem, run: RunOptions, report: Report)
         "algorithm": algorithm,
         "warnings": list(result.warnings),
     }
-    if not run.json:
-        show_parameters(result, report)
+    report.facts |= parameter_facts(result) if run.json else {}

@@ -8,6 +8,7 @@ import numpy as np
 import gmengine as gm
 from gmengine.cli.output import Report, counted, with_flags, working
 from gmengine.graph.graph import structure_of
+from gmengine.views.tables import errors_to_show, is_probability, with_error
 
 COMPILING = "a first run compiles for up to a minute"
 _MOST_SHOWN = 120  # entries of one parameter
@@ -67,9 +68,29 @@ def show_parameters(fit: gm.Fit, report: Report) -> None:
     names = {key: name for name, key in structure.aliases.items()}
     learnt = {key: names.get(key, key) for key, slot in structure.slots.items() if slot.learnt}
     keys = [*structure.learnt_variables, *(structure.link_key(key) or name for key, name in learnt.items())]
+    errors, note = errors_to_show(fit)
+    shares = {name for key, name in learnt.items() if is_probability(structure.slots[key])}
     for key, value in ((key, params[key]) for key in keys):
         if value.size > _MOST_SHOWN:
             report.say(f"{key}: {' × '.join(map(str, value.shape))} values; --out saves them")
         else:
-            formatter: Any = {"float_kind": "{:10.5g}".format}
-            report.say(f"{key} = {np.array2string(value, 110, prefix=f'{key} = ', formatter=formatter)}")
+            spreads = np.ravel(errors.get(key, 0 * value))
+            cells = [with_error(*pair, key in shares) for pair in zip(value.ravel(), spreads, strict=True)]
+            width = max(map(len, cells))
+            formatter: Any = {"all": lambda cell, width=width: str(cell).rjust(width)}
+            shown = np.array2string(
+                np.reshape(cells, value.shape), 110, separator=", ", prefix=f"{key} = ", formatter=formatter
+            )
+            report.say(f"{key} = {shown}")
+    report.say(f"{note}\n")
+
+
+def parameter_facts(fit: gm.Fit) -> dict[str, Any]:
+    """For --json: the learnt values that are small enough to print, and their errors."""
+    structure, params, errors = structure_of(fit.graph), fit.graph.params, errors_to_show(fit)[0]
+    keys = [structure.link_key(key) or key if key in structure.slots else key for key in structure.parameters]
+    keys = [key for key in keys if params[key].size <= _MOST_SHOWN]
+    return {
+        "parameters": {key: params[key] for key in keys},
+        "standard_errors": {key: errors[key] for key in keys if errors},
+    }

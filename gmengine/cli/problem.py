@@ -34,6 +34,12 @@ class Problem:
     model: str  # its name, or the call that made it
     times: pd.Index | None  # of each row, under --time
     headings: dict[str, list[str]]  # each node's columns, as the table spells them
+    dates: pd.Index | None = None
+
+    @property
+    def labels(self) -> pd.Index | None:
+        """Of the rows, for plots: their times, or else a column of dates that was left out of the model."""
+        return self.dates if self.times is None else self.times
 
     def engine_options(self, method: str, run: RunOptions) -> dict[str, Any]:
         return {"method": method, "sequence": self.sequence, "seed": run.seed, "memory_limit": run.memory_limit}
@@ -114,7 +120,16 @@ def pose(
     times = times_in(table, typed[time]) if time else None
     order = np.arange(len(frame)) if times is None else time_order(table, times, sequences, report)
     frame, keys = (each.iloc[order].reset_index(drop=True) for each in (frame, keys))
-    return Problem(graph, frame, sequence, keys, model, None if times is None else times[order], columns)
+    return Problem(
+        graph,
+        frame,
+        sequence,
+        keys,
+        model,
+        None if times is None else times[order],
+        columns,
+        _dates(table, typed, left_out),
+    )
 
 
 def sized_without_data(model: str, template: TemplateOptions, options: TableOptions) -> tuple[Graph, str]:
@@ -181,6 +196,17 @@ def _bound(
         for entry, column in zip(remembered[name], found, strict=True):
             values[entry] = labels_in(table, column, node) if node.takes_labels else numbers_in(table, typed[column])
     return with_columns(graph, remembered), pd.DataFrame(values)
+
+
+def _dates(table: TextTable, typed: pd.DataFrame, left_out: dict[str, str]) -> pd.Index | None:
+    names = [name for name, why in left_out.items() if why == selection.TIME]
+    if len(names) != 1:  # or they are parts of one date
+        cells = list(zip(*(cells_of(table, name) for name in names), strict=True))
+        return pd.Index([" ".join(parts) for parts in cells], name=", ".join(names)) if names else None
+    try:
+        return times_in(table, typed[names[0]])
+    except DataError:
+        return pd.Index(cells_of(table, names[0]), name=names[0])
 
 
 def _keys(table: TextTable, typed: pd.DataFrame, left_out: dict[str, str]) -> pd.DataFrame:

@@ -28,6 +28,7 @@ from gmengine.cli.options import (
 from gmengine.cli.ordering import times_ahead
 from gmengine.cli.output import Report, beside, counted, working
 from gmengine.cli.problem import Problem, given_inputs, pose
+from gmengine.cli.settings import Settings, intervened, with_soft_evidence
 from gmengine.errors import Error
 
 MAX_NEW_ROWS = 100_000_000
@@ -38,7 +39,13 @@ def infer(
     model: Model,
     data: Data,
     *,
-    mode: Annotated[str, Option(metavar="smooth|filter", help="Use all rows, or only the rows so far.")] = "smooth",
+    mode: Annotated[
+        str, Option(metavar="smooth|filter|predict", help="Use all rows, the rows so far, or those before each.")
+    ] = "smooth",
+    settings: Settings = None,
+    soft: Annotated[
+        list[str] | None, Option(metavar="NODE=0.8,0.2", help="Soft evidence in every row: each state's likelihood.")
+    ] = None,
     method: Method = "auto",
     template: TemplateOptions,
     table: TableOptions,
@@ -48,14 +55,15 @@ def infer(
 
     A model that has no values yet is fitted to DATA first. With --out, it writes posterior.csv.
     """
-    if mode not in ("smooth", "filter"):
-        raise Error(f"--mode must be 'smooth' or 'filter', not {mode!r}.")
+    if mode not in ("smooth", "filter", "predict"):
+        raise Error(f"--mode must be 'smooth', 'filter' or 'predict', not {mode!r}.")
     report = Report(run.json, run.out, gives_table=True)
     problem = pose(model, data, template, table, report)
     options = problem.engine_options(method, run)
-    graph = _with_values(problem, options, report)
+    graph = with_values(problem, options, report)
     with working(f"Inferring ({COMPILING})"):
-        posterior = gm.infer(graph, problem.frame, mode=mode, **options)
+        graph = intervened(graph, settings)
+        posterior = gm.infer(graph, with_soft_evidence(graph, problem, settings, soft), mode=mode, **options)
         frame = beside(problem.keys, posterior.to_frame())
     show_method(posterior, report)
     report.say(likelihood(posterior), "bold")
@@ -87,7 +95,7 @@ def forecast(
     inputs = given_inputs(problem.graph, given, table)
     steps = _new_rows(steps, inputs, 10, "--steps")
     options = problem.engine_options(method, run)
-    graph = _with_values(problem, options, report)
+    graph = with_values(problem, options, report)
     keys = pd.DataFrame({"step": np.arange(1, steps + 1)})
     if problem.sequence:
         names = problem.frame[problem.sequence].unique()
@@ -113,6 +121,7 @@ def sample(
     rows: Annotated[
         int | None, Option(min=1, max=MAX_NEW_ROWS, metavar="N", help="Rows to draw: 100, or as many as --given has.")
     ] = None,
+    settings: Settings = None,
     hidden: Annotated[bool, Option("--hidden", help="Include the hidden nodes.")] = False,
     given: Given = None,
     initial: Annotated[
@@ -131,6 +140,7 @@ def sample(
             f"{model!r} has parameters with no value yet. Fit it first (gmengine fit {model} DATA --out FOLDER), "
             "then sample from FOLDER/model.json."
         )
+    graph = intervened(graph, settings)
     inputs = given_inputs(graph, given, TableOptions())
     rows = _new_rows(rows, inputs, 100, "--rows")
     if 8 * rows * sum(node.width for node in graph.nodes.values()) > run.memory_limit:
@@ -146,7 +156,7 @@ def sample(
     report.finish()
 
 
-def _with_values(problem: Problem, options: dict[str, Any], report: Report) -> gm.Graph:
+def with_values(problem: Problem, options: dict[str, Any], report: Report) -> gm.Graph:
     report.facts["fitted"] = not has_values(problem.graph)
     if not report.facts["fitted"]:
         return problem.graph

@@ -1,6 +1,6 @@
 """Data as the engine reads them: every sequence end to end, with gaps marked."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -61,6 +61,22 @@ class History:
 
     def knows(self, name: str) -> bool:
         return not self.recent[name].mask().all()
+
+    def at(self, sequences: Ints, memory: int) -> "History":
+        recent = (sequences[:, None] * memory + np.arange(memory)).ravel()
+        return History(
+            self.rows[sequences],
+            {name: column.take(recent) for name, column in self.recent.items()},
+            {name: awaited[sequences] for name, awaited in self.awaited.items()},
+        )
+
+    def then(self, other: "History") -> "History":
+        """With its sequences after these."""
+        return History(
+            np.append(self.rows, other.rows),
+            {name: column.then(other.recent[name]) for name, column in self.recent.items()},
+            {name: np.append(awaited, other.awaited[name]) for name, awaited in self.awaited.items()},
+        )
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, History) and all(map(np.array_equal, self._arrays(), other._arrays()))
@@ -234,18 +250,24 @@ class Evidence:
         """These sequences, which may repeat."""
         starts = np.append(0, np.cumsum(self.lengths[sequences]))
         rows = np.arange(starts[-1]) + np.repeat(self.starts[sequences] - starts[:-1], self.lengths[sequences])
-        history, memory = self.history, self.structure.memory
-        if history:
-            recent = (sequences[:, None] * memory + np.arange(memory)).ravel()
-            history = History(
-                history.rows[sequences],
-                {name: column.take(recent) for name, column in history.recent.items()},
-                {name: awaited[sequences] for name, awaited in history.awaited.items()},
-            )
+        history = self.history and self.history.at(sequences, self.structure.memory)
         seen = {name: column.take(rows) for name, column in self.seen.items()}
         source_rows = rows if self.source_rows is None else self.source_rows[rows]
         weights = None if self.weights is None else self.weights[rows]
         return Evidence(self.structure, starts, seen, weights, history=history, source_rows=source_rows)
+
+    def stretches(self, firsts: Ints, lengths: Ints, names: Collection[str] | None = None) -> "Evidence":
+        """Runs of rows as sequences of their own, with the data of those nodes or of all."""
+        starts = np.append(0, np.cumsum(lengths))
+        rows = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
+        taken = {name: column.take(rows) for name, column in self.seen.items() if names is None or name in names}
+        seen = {name: column for name, column in taken.items() if column.gaps is None or not column.gaps.all()}
+        source_rows = rows if self.source_rows is None else self.source_rows[rows]
+        return Evidence(self.structure, starts, seen, source_rows=source_rows, columns=self.columns)
+
+    @property
+    def inputs(self) -> list[str]:
+        return [name for name in self.seen if self.structure.nodes[name].kind == "input"]
 
     def units(self) -> "Evidence":
         """The same, cut into its independent units: sequences, or single rows where no row depends on another."""

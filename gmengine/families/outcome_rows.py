@@ -11,6 +11,7 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import DataError, GraphError
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.links import Links, Regressors
+from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, SoftmaxOutcomes
 from gmengine.families.predictor import Predictor
 from gmengine.families.row_outcomes import RowGroup, RowOutcomes
@@ -168,6 +169,10 @@ class DistributionRows(_Rows):
         cov = self._times(posterior, products).reshape(*off.shape, -1) - off[:, :, None] * off[:, None, :]
         cov *= gaps[:, :, None] * gaps[:, None, :]
         return mean, cov + as_diagonals(within)
+
+    def mixture(self, values: Values, posterior: Array) -> Mixture:
+        links = tuple(self._by_group(link)[self.groups.label] for link in self._links(values).each)
+        return Mixture(posterior, links, self.distribution)
 
     def links_under(self, values: Values, configurations: Ints) -> list[Array]:
         """`(rows, dim)` for each link, given each row's configuration."""

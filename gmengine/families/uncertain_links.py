@@ -12,6 +12,7 @@ import numpy as np
 from gmengine.arrays import Array, divided
 from gmengine.distributions.blame import blamed
 from gmengine.families.links import Links
+from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, flattened
 from gmengine.families.rules import sigma_points
 from gmengine.kernels.batched import sum_by
@@ -56,6 +57,14 @@ class LinkPoints:
     def mean(self, terms: Array, shares: Array | None = None) -> Array:
         shares, shape = self.shares if shares is None else shares, self.links.linear.shape
         return (shares @ np.broadcast_to(terms, (len(shares), *shape)).reshape(len(shares), -1)).reshape(shape)
+
+
+def at_link_points(points: LinkPoints, weights: Array) -> Mixture:
+    """`weights` are `(configurations, rows)`."""
+    shape, rows = (len(points.shares), *points.links.linear.shape), weights.shape[1]
+    links = (np.broadcast_to(link, shape).reshape(-1, rows, shape[2]).swapaxes(0, 1) for link in points.each)
+    shares = np.multiply.outer(points.shares, weights).reshape(-1, rows).T
+    return Mixture(shares, tuple(links), points.links.predictor.family.node.distribution)
 
 
 class UncertainOutcomes(Outcomes):

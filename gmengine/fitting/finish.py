@@ -1,6 +1,7 @@
 """The last stages of a fit: undo the rewrites, put the values in a canonical form, and say how it went."""
 
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from gmengine.planning.methods import MethodChoice
 from gmengine.planning.request import Request
 
 
-def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool) -> Fit:
+def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool, refit: "partial[Fit]") -> Fit:
     run, limits = search.best(), search.limits
     converged = not interrupted and (not run.structure.parameters or run.has_settled(search.least_gain))
     run.finish(to_its_end=limits.tol > 0 and not interrupted)
@@ -62,6 +63,7 @@ def finished(task: Task, method: MethodChoice, search: Search, interrupted: bool
         _rows=rows.kept(),
         _request=_settled(task.options.request, method),
         _start=task.undone(search.first_start) if _has_curvature(run, method) else None,
+        _refit=refit,
         given=task.conditioning.names if task.conditioning else (),
     )
 

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from gmengine.data.dates import notes_on_dates
-from gmengine.errors import FitWarning, warn
+from gmengine.errors import Error, FitWarning, warn
 from gmengine.fitting.checkpoint import CheckpointFile
 from gmengine.fitting.conditional import Given
 from gmengine.fitting.finish import finished
@@ -20,6 +20,7 @@ from gmengine.inference.solvers import by_first_method
 from gmengine.io.files import PathLike
 from gmengine.planning.methods import MethodChoice
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
+from gmengine.rewrites.soft_evidence import hardened, is_soft_evidence, without_children
 
 _log = logging.getLogger(__name__)
 
@@ -61,31 +62,36 @@ def fit(
     request = Request(method, seed, memory_limit, groups, tuning)
     options = FitOptions(request, max_iter, tol, restarts, bool(accelerate), callback, hard, blocks)
     saved = None if checkpoint is None else CheckpointFile(checkpoint, graph)
+    graph, data = hardened(graph, data)
+    if saved and any(map(is_soft_evidence, graph.nodes.values())):
+        raise Error("A fit to soft evidence takes no checkpoint.")
     task = read_task(graph, data, options, saved, sequence=sequence, weights=weights, given=given, client=client)
+    same = {"method": method, "max_iter": max_iter, "tol": tol, "memory_limit": memory_limit, "groups": groups}
+    refit = partial(whole_fit, **same, hard=hard, given=given, tuning=replace(request.tuning, check=False))
     task = compressed(rewritten(task))
-    result = by_first_method(task.problem, partial(_fit_by, task))[1]
+    result = by_first_method(task.problem, partial(_fit_by, task, refit))[1]
     _log.info("%r", result)
     if saved:
         saved.write(result.graph)
     notes = [*notes_on_dates(structure_of(graph), data, sequence), *result.warnings, *(saved.notes if saved else ())]
     for note in notes:
         warn(note, FitWarning)
-    return replace(result, warnings=tuple(notes))
+    return replace(result, graph=without_children(result.graph), warnings=tuple(notes))
 
 
-def _fit_by(task: Task, method: MethodChoice) -> Fit:
+def _fit_by(task: Task, refit: "partial[Fit]", method: MethodChoice) -> Fit:
     """Race the starts under one method of inference, and take the best run to its end."""
     search = search_for(task, method)
     try:
         search.search()
-        return finished(task, method, search, interrupted=False)
+        return finished(task, method, search, interrupted=False, refit=refit)
     except KeyboardInterrupt:
         if not search.has_begun:
             raise
     if task.checkpoint:  # at once, since a second Ctrl-C ends what is left to do
         task.checkpoint.write(task.graph_at(search.best().point.values))
     search.cut_short()
-    return finished(task, method, search, interrupted=True)
+    return finished(task, method, search, interrupted=True, refit=refit)
 
 
 def whole_fit(graph: Graph, data: Any, **options: Any) -> Fit:

@@ -48,6 +48,8 @@ def read_rows(
         structure.has_all_starts and options.restarts in ("auto", 0, 1),
     )
     needs_whole = {"given=": given, "blocks=": options.blocks}  # the options that data in blocks cannot serve
+    if isinstance(data, Evidence):  # from a refit
+        return Rows.of(replace(data, structure=structure))
     if isinstance(data, Moments):
         if weights is not None:
             raise DataError("Moments have no rows to weigh. Leave `weights` out.")

@@ -1,24 +1,28 @@
 """What `fit` returns."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
-from numbers import Real
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from gmengine.analysis.estimates import Estimate, by_delta_method, covariance, estimates
 from gmengine.analysis.identification import free_entries, identified, identified_by_cost
+from gmengine.analysis.path_model import fit_indices, standardised
 from gmengine.analysis.summary import Summary, summarise
 from gmengine.analysis.uncertainty import Uncertainty, natural_error, uncertainty
 from gmengine.arrays import Array, Mask
 from gmengine.data.evidence import Evidence
 from gmengine.display import render
-from gmengine.errors import DataError, Error, FitWarning, TooLargeError, listing, warn
+from gmengine.errors import DataError, Error, FitWarning, TooLargeError, checked_level, listing, warn
+from gmengine.fitting.bootstrap import Bootstrap, bootstrap
 from gmengine.fitting.conditional import Conditioning
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.params import under_names
 from gmengine.graph.structure import Values
+from gmengine.host.silence import silenced
 from gmengine.inference.solution import Goal
 from gmengine.io.files import PathLike
 from gmengine.learning.intercepts import FreedBiases
@@ -28,6 +32,7 @@ from gmengine.learning.rows import Rows
 from gmengine.learning.scales import ParameterScales, variance_floors
 from gmengine.learning.search.stalled_biases import has_vanished_noise
 from gmengine.planning.request import Request
+from gmengine.rewrites.row_parameters import without_pickers
 
 INTERRUPTED = "The fit was interrupted, so it has not converged. Fit its graph again to go on."
 _ROUGH_ERRORS = (
@@ -53,6 +58,7 @@ class Fit:
     _rows: Rows = field(repr=False)
     _request: Request = field(repr=False)
     _start: Values | None = field(repr=False)  # of the first run, where the objective has an exact gradient
+    _refit: "partial[Fit]" = field(repr=False)  # from a graph and its evidence, in the same way
     given: tuple[str, ...] = ()  # the nodes on which the likelihood is conditional, beside the inputs
 
     def __repr__(self) -> str:
@@ -119,10 +125,46 @@ class Fit:
         """Likewise, the variances, rates and probabilities that have gone to zero."""
         return {key: mask for key, mask in self._uncertainty.on_boundary.items() if mask.any()}
 
+    def covariance(self) -> Any:
+        """Of the estimates, as a pandas frame named like the summary's rows. NaN for those that have no error."""
+        return covariance(self._estimates, self._uncertainty)
+
+    def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`(value, standard error)` of a function of `graph.params`, by the delta method."""
+        return by_delta_method(self.graph, self._uncertainty, function)
+
+    def bootstrap(self, draws: int, *, by: str = "model", seed: int | None = 0) -> Bootstrap:
+        """Refit to data drawn from the model, or resampled `by="rows"` or `"sequences"`, on all cores."""
+        return bootstrap(self.graph, self._all_rows("The bootstrap"), self._refit, draws, by, seed)
+
+    def fit_indices(self) -> dict[str, float]:
+        """For independent Gaussian rows: `chi2`, `df`, `p_value`, `cfi`, `tli`, `rmsea` and `srmr`."""
+        plain = partial(_quietly, self._refit.func)
+        return fit_indices(self.graph, self._summarising_rows("Fit indices"), self, plain)
+
+    def standardised(self) -> dict[str, Array]:
+        """For independent Gaussian rows: `graph.params` with every node scaled to unit variance."""
+        return standardised(self.graph, self._summarising_rows("Standardised values"))
+
+    def _all_rows(self, purpose: str) -> Evidence:
+        if self._rows.blocks and not self._rows.reread:
+            raise Error(f"{purpose} cannot use data in blocks. Fit to rows in memory, or use standard_errors().")
+        evidence = without_pickers(self._evidence)
+        if evidence.seen.keys() - self.graph.nodes.keys():
+            raise Error(f"{purpose} cannot use soft evidence. Use standard_errors().")
+        return evidence
+
+    def _summarising_rows(self, purpose: str) -> Evidence:
+        """Weighted rows with the same moments will do."""
+        return self._all_rows(purpose) if self._rows.blocks else self._rows.evidence
+
+    @cached_property
+    def _estimates(self) -> list[Estimate]:
+        return list(estimates(structure_of(self.graph), self._start))
+
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates with their standard errors and intervals, as a table that prints."""
-        if not isinstance(level, Real) or not 0 < level < 1:
-            raise Error(f"level must be between 0 and 1, not {level!r}.")
+        checked_level(level)
         try:
             count, aic, bic = self.n_parameters, self.aic, self.bic
         except TooLargeError:
@@ -137,8 +179,8 @@ class Fit:
         try:
             errors = self._uncertainty
         except Error as error:
-            return summarise(structure, facts, None, level, [*notes, str(error)])
-        return summarise(structure, facts, errors, level, notes)
+            return summarise(structure, self._estimates, facts, None, level, [*notes, str(error)])
+        return summarise(structure, self._estimates, facts, errors, level, notes)
 
     @property
     def _evidence(self) -> Evidence:
@@ -187,6 +229,11 @@ class Fit:
         likelihood = (self._conditioning.likelihood if self._conditioning else LogLikelihood)(solver, maximiser)
         redundant = 0 if declared.has_priors else free_entries(declared) - self.n_parameters
         return uncertainty(likelihood, values, redundant, self._biases)
+
+
+def _quietly(fit: Callable[..., Fit], graph: Graph, evidence: Evidence) -> Fit:
+    with silenced(FitWarning):
+        return fit(graph, evidence)
 
 
 @dataclass(frozen=True)

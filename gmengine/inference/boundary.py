@@ -67,6 +67,20 @@ def joined_messages(structure: Structure, groups: Sequence[tuple[list[BoundaryMe
     return messages_in
 
 
+def messages_at(
+    structure: Structure, messages: Sequence[BoundaryMessage], count: int, sequences: Ints
+) -> list[BoundaryMessage]:
+    """From those of `count` sequences, those of some, which may repeat."""
+    taken = list[BoundaryMessage]()
+    for each in messages:
+        if isinstance(each, DiscreteMessage):
+            taken.append(replace(each, log_table=each.log_table[sequences % len(each.log_table)]))
+        else:
+            cases = np.arange(structure.configurations(each.given))[:, None] * count + sequences
+            taken.append(replace(each, message=each.message.take(cases.ravel())))
+    return taken
+
+
 def messages_agree(ours: Sequence[BoundaryMessage], theirs: Sequence[BoundaryMessage]) -> bool:
     """To rounding, where both come from one plan."""
     messages = (

@@ -10,10 +10,11 @@ from typing import Literal
 
 import numpy as np
 
-from gmengine.arrays import Array, Ints
+from gmengine.arrays import Array, Ints, group_codes
 from gmengine.data.evidence import Evidence
 from gmengine.errors import ConvergenceWarning, warn
 from gmengine.families.gaussian import Detail
+from gmengine.families.mixture import Mixture
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import BoundaryMessage
 from gmengine.inference.statistics import Statistics
@@ -54,6 +55,27 @@ class Diagnostics:
         )
 
 
+# Some rows with their mixture, and so on for all that have a gap. They can differ in kind, and in their components.
+Mixtures = list[tuple[Ints, Mixture]]
+
+
+def in_every_row(mixture: Mixture) -> Mixtures:
+    return [(np.arange(len(mixture.weights)), mixture)]
+
+
+def mixtures_at(mixtures: Mixtures | None, rows: Ints) -> Mixtures | None:
+    """Of these rows, which may repeat, numbered by their places among them."""
+    if mixtures is None:
+        return None
+    size = 1 + max([rows.max(), *(held.max(initial=0) for held, _ in mixtures)])
+    part, place = np.full(size, -1), np.zeros(size, np.int64)
+    for number, (held, _) in enumerate(mixtures):
+        part[held], place[held] = number, np.arange(len(held))
+    groups = group_codes(part[rows] + 1)
+    chosen = (np.arange(len(rows))[members] for members in groups.members())
+    return [(at, mixtures[part[rows[at[0]]]][1].take(place[rows[at]])) for at in chosen if part[rows[at[0]]] >= 0]
+
+
 class Answers(ABC):
     """Where a posterior gets its numbers, with rows in the engine's order."""
 
@@ -68,6 +90,13 @@ class Answers(ABC):
     def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
         """Where rows share their covariances, it may give each only once, and then which one each row has."""
         return *self.moments(name, detail), None
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        """The whole distribution of each entry in a gap, where the method has more than its moments."""
+        return None
+
+    def one_normal(self, name: str) -> Mixtures:
+        return in_every_row(Mixture.one_normal(*self.moments(name, "variance")))
 
     def row_log_likelihood(self) -> Array | None:
         return None
@@ -98,6 +127,15 @@ class InRows(Answers):
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         means, spreads = zip(*(part.moments(name, detail) for part in self._parts), strict=True)
         return self._joined(means), None if detail == "mean" else self._joined(spreads)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        found, first = list[tuple[Ints, Mixture]](), 0
+        for part in self._parts:
+            if (mixtures := part.mixtures(name)) is None:
+                return None
+            found += [(first + rows, mixture) for rows, mixture in mixtures]
+            first += len(part.moments(name, "mean")[0]) if len(self._parts) > 1 else 0
+        return mixtures_at(found, self._rows)
 
     def _joined(self, parts: Sequence[Array]) -> Array:
         return np.concatenate(parts)[self._rows]
@@ -152,6 +190,9 @@ class Wrapped(Solution):
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return self.inner.moments(name, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return self.inner.mixtures(name)
 
     def row_log_likelihood(self) -> Array | None:
         return self.inner.row_log_likelihood()

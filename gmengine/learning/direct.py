@@ -89,6 +89,8 @@ class DirectRun(Run):
             point = self.likelihood.e_step(self._m_step(self.maximiser.step))
             self._regressors = point.statistics
             return point
+        if self._newton is None and not isinstance(self.point, LatePoint) and (point := self._closed_form_point()):
+            return point  # its statistics were there already
         if self._newton is None:
             coordinates = self.maximiser.coordinates(self.point.values, self._regressors)
             with np.errstate(all="ignore"):
@@ -101,6 +103,14 @@ class DirectRun(Run):
     def _m_step(self, step: Callable[..., Values]) -> Values:
         return step(self.point.values, self.point.statistics, self.likelihood.pinned(self.point))
 
+    def _closed_form_point(self) -> Point | None:
+        """Where that much of an M step leads, if it gains."""
+        values = attempt(self._m_step, self.maximiser.closed_form_step)
+        if not (values and (found := attempt(self._score, values))):
+            return None
+        objective = found[0] + self.structure.log_prior(values)
+        return LatePoint(values, objective, self.likelihood.e_step) if objective > self.point.objective else None
+
     def is_confirmed(self, least_gain: float) -> bool:
         """Whether the engine finds the same likelihood; and if it has settled, nothing that EM would gain."""
         point = self.point
@@ -109,9 +119,7 @@ class DirectRun(Run):
             return False
         if not self.has_settled(least_gain):
             return True
-        values = attempt(self._m_step, self.maximiser.closed_form_step)
-        found = values and attempt(self._score, values)
-        gain = found[0] + self.structure.log_prior(values) - point.objective if values and found else 0.0
+        gain = (self._closed_form_point() or point).objective - point.objective
         return max(gain, self._newton.promise / 100 if self._newton else 0.0) < 10 * least_gain
 
     def finish(self, to_its_end: bool) -> None:
@@ -150,7 +158,9 @@ class DirectRuns:
 def _score_for(run: Run) -> Score | None:
     solver, structure, point = run.solver, run.structure, run.point
     free = structure.free_count
-    if not (solver.has_gradient and solver.plan.hidden and structure.temporal and free <= _MOST):
+    if not (
+        solver.has_gradient and not solver.is_iterative and solver.plan.hidden and structure.temporal and free <= _MOST
+    ):
         return None
     layout = Layout(solver.plan, solver.evidence)
     if not (layout.is_linear_gaussian and layout.is_worthwhile and (free <= _FEW or run.likelihood.pinned(point))):

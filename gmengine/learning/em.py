@@ -41,7 +41,9 @@ class EMRun(Run):
         if not self.solver.is_iterative or of_functions:
             steps = _BRIEF_STEPS if self.solver.is_iterative else _DIRECT_STEPS
             return ascend(lambda trial: self.likelihood.without_statistics(trial, point), coordinates, values, steps)
-        return self.likelihood.climbed(coordinates, values, point, _BRIEF_STEPS)
+        return self.likelihood.climbed(
+            coordinates, values, point, _BRIEF_STEPS if self.is_accelerated else _DIRECT_STEPS
+        )
 
     def finish(self, to_its_end: bool) -> None:
         """Under a sampler, the last step is taken from many draws."""

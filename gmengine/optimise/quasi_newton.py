@@ -14,6 +14,7 @@ Guess = Callable[[Evaluation, Array], Array]  # from a point and its gradient, a
 
 _MEMORY_FLOATS = 4_000_000
 _LONGEST_MOVE = 2.0  # in any coordinate
+_FIRST_REACH = 0.3
 _TRIES = 8
 
 
@@ -143,4 +144,5 @@ class DenseQuasiNewton(QuasiNewton):
         gradient = slope.gradient
         direction = self._inverse @ gradient if self._pairs else self.objective.precondition(self.here, gradient)
         self.promise = float(direction @ gradient)
-        return direction
+        reach = _FIRST_REACH * 1.5 ** min(len(self._pairs), 50)  # so as not to leap past the nearest maximum
+        return np.asarray(direction / max(np.abs(direction).max() / reach, 1.0))

@@ -7,7 +7,7 @@ import numpy as np
 from gmengine import memory
 from gmengine.arrays import Array, Ints, log
 from gmengine.kernels import discrete_sweep as sweeps
-from gmengine.kernels.contractions import LOGS, SCALED
+from gmengine.kernels.contractions import BEST, LOGS, SCALED
 from gmengine.kernels.discrete_sweep import BASE, SIZE
 from gmengine.kernels.distances import between_tables
 from gmengine.potentials.layout import Layout, Workspace
@@ -45,7 +45,9 @@ class Sweep:
         cut = cut and len(layout.cut.later) > 0
         for stretches in (layout.cut, layout.whole) if cut else (layout.whole,):
             self._stretches = stretches
-            if found := stretches.collect(self._first, guess, self._forward, self._distance, remembers=size > 1):
+            if found := stretches.collect(
+                self._first, guess, self._forward, self._distance, size > 1, self.semiring != BEST
+            ):
                 self._last, self.run_up = found
                 return True
         return False

@@ -74,9 +74,16 @@ class Stretches:
         return messages
 
     def collect(
-        self, first: Array, guess: Array, advance: Advance, distance: Distance, remembers: bool = True
+        self,
+        first: Array,
+        guess: Array,
+        advance: Advance,
+        distance: Distance,
+        remembers: bool = True,
+        is_gradual: bool = True,
     ) -> tuple[Array, int] | None:
-        """The message after each sequence, and the rows of run-up that it took; or None."""
+        """The message after each sequence, and the rows of run-up that it took; or None. Best paths merge all at once,
+        so their forgetting is not gradual."""
         if not (remembers and len(self.later)):
             messages = self._messages(first, guess)
             return (messages[self.last], 0) if advance(self.spans, messages, True) else None
@@ -91,7 +98,11 @@ class Stretches:
                     return None
                 if agree(distance(messages[self.earlier], found)):
                     return messages[self.last], run_up
-            elif before is not None and min(distance(before, found), 0.9) ** (self.room / shorter) > _HOPELESS:
+            elif (
+                is_gradual
+                and before is not None
+                and min(distance(before, found), 0.9) ** (self.room / shorter) > _HOPELESS
+            ):
                 return None
             before, shorter = found, run_up
         return None

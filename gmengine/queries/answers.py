@@ -9,8 +9,9 @@ from gmengine.data.evidence import Evidence
 from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import ConvergenceWarning, TooLargeError, warn
 from gmengine.families.gaussian import Detail
+from gmengine.families.mixture import Mixture
 from gmengine.graph.structure import Values
-from gmengine.inference.solution import Answers, Goal, Solution
+from gmengine.inference.solution import Answers, Goal, Mixtures, Solution, in_every_row
 from gmengine.inference.solvers import by_first_method, solver_for
 from gmengine.planning.methods import InferenceProblem
 
@@ -37,6 +38,9 @@ class WithBarrenNodes(Answers):
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return self._solution_for(name).moments(name, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return self._solution_for(name).mixtures(name)
 
     def shared_moments(self, name: str, detail: Detail) -> tuple[Array, Array | None, Ints | None]:
         return self._solution_for(name).shared_moments(name, detail)
@@ -93,3 +97,6 @@ class FromDraws(Answers):
         mean = draws[0] + (draws - draws[0]).mean(0)
         products = "dri,drj->rij" if detail == "cov" else "dri,dri->ri"
         return mean, None if detail == "mean" else np.einsum(products, draws - mean, draws - mean) / (len(draws) - 1)
+
+    def mixtures(self, name: str) -> Mixtures:
+        return in_every_row(Mixture.of_draws(self._draws[name].swapaxes(0, 1)))

@@ -19,8 +19,10 @@ from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.answers import solve
 from gmengine.queries.infer import read_problem
+from gmengine.rewrites.soft_evidence import takes_soft_evidence
 
 
+@takes_soft_evidence
 def decode(
     graph: Graph,
     data: Any,

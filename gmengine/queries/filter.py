@@ -21,6 +21,7 @@ from gmengine.queries.fixed_lag import Window
 from gmengine.queries.posterior import Posterior
 from gmengine.queries.shortcut import AfterShortcut, Shortcut
 from gmengine.rewrites.nonlinear import lower, uses_mixtures
+from gmengine.rewrites.soft_evidence import hardened
 
 
 class Filter:
@@ -40,6 +41,7 @@ class Filter:
         groups: Any = None,
         tuning: Tuning | None = None,
     ) -> None:
+        self._graph = graph.copy() if isinstance(graph, Graph) else graph
         self._structure, self._account = structure_of(graph), Provenance.of_exact()
         self._stream = Stream(
             checked_values(lower(self._structure, uses_mixtures(method))),
@@ -62,6 +64,7 @@ class Filter:
             row = row.to_frame().T
         elif not isinstance(row, Mapping) and (row is None or (np.ndim(row) == 0 and row != row)):
             row = {}
+        row = self._without_soft_evidence(row)
         evidence = read_evidence(self._structure, row, copy=True)
         if evidence.rows != 1:
             raise DataError(f"Filter.update takes one row, not {evidence.rows}. For many, use gm.infer(mode='filter').")
@@ -85,6 +88,22 @@ class Filter:
         plain = self._account.exact and self.log_likelihood is not None and not self._window.lag
         self._shortcut = Shortcut.for_stream(self._structure, stream, self._shortcut) if plain else None
         return Posterior(shown, evidence, self.log_likelihood, self._account, stream.request.memory_limit, self.cost)
+
+    def _without_soft_evidence(self, row: Any) -> Any:
+        """The graph gains a child for it. Messages do not depend on a plan, so the stream goes on."""
+        graph, row = hardened(self._graph, row)
+        if len(graph.nodes) > len(self._graph.nodes):
+            if self._window.lag and self.rows:
+                raise DataError(
+                    "With a lag, a node that gets soft evidence must get some in the first row. Give it ones."
+                )
+            self._graph, self._structure = graph, structure_of(graph)
+            values = checked_values(lower(self._structure, uses_mixtures(self._stream.request.method)))
+            self._stream, self._window = (
+                replace(self._stream, values=values),
+                Window.of(self._structure, self._window.lag),
+            )
+        return row
 
     def _by_shortcut(self, shortcut: Shortcut, row: Any) -> Posterior | None:
         stream, rows = self._stream, self.rows

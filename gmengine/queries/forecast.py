@@ -28,12 +28,14 @@ from gmengine.queries.answers import FromDraws
 from gmengine.queries.posterior import Posterior
 from gmengine.rewrites.nonlinear import lower, lowered, uses_mixtures
 from gmengine.rewrites.row_parameters import without_pickers
+from gmengine.rewrites.soft_evidence import takes_soft_evidence
 
 _PATHS = 10_000
 _FEWEST_PATHS = 200
 _PATH_NUMBERS = 30_000_000
 
 
+@takes_soft_evidence
 def forecast(
     graph: Graph,
     data: Any,
@@ -79,7 +81,7 @@ def forecast(
             return _together(same, past, future, choice.provenance, mixtures)
         solution = stream.run(problem, choice, past, Goal.PREDICTION)
         later = stream.after(solution, past)
-        answers, total, provenance = _ahead(later, later.attach(future))
+        answers, total, provenance = ahead(later, later.attach(future))
         if not solution.diagnostics.converged:
             answers.diagnostics = solution.diagnostics
         provenance = provenance if choice.provenance.exact else choice.provenance
@@ -101,7 +103,7 @@ def _together(stream: Stream, past: Evidence, future: Evidence, provenance: Prov
     return Posterior(answers, future, solution.log_likelihood, provenance, stream.request.memory_limit)
 
 
-def _ahead(stream: Stream, future: Evidence) -> tuple[Answers, float, Provenance]:
+def ahead(stream: Stream, future: Evidence) -> tuple[Answers, float, Provenance]:
     """The rows to come, by whichever method loses least of the message from the past."""
     strict, only_causes = stream.request.method == "exact", _only_causes_are_given(future)
 

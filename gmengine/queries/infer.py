@@ -21,8 +21,12 @@ from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.answers import WithBarrenNodes
 from gmengine.queries.posterior import Posterior
+from gmengine.queries.predict import predictions
+from gmengine.rewrites.nonlinear import lowered, uses_mixtures
+from gmengine.rewrites.soft_evidence import takes_soft_evidence
 
 
+@takes_soft_evidence
 def infer(
     graph: Graph,
     data: Any,
@@ -35,10 +39,15 @@ def infer(
     groups: Any = None,
     tuning: Tuning | None = None,
 ) -> Posterior:
-    """Every node's posterior in every row: given all the data or, with `mode="filter"`, the rows so far."""
+    """Every node's posterior in every row: given all the data or, with `mode="filter"`, the rows so far.
+
+    With `mode="predict"`, each row is given only the rows before it and its own inputs.
+    """
     request = Request(method, seed, memory_limit, groups, tuning)
-    if mode not in ("smooth", "filter"):
-        raise Error(f"mode must be 'smooth' or 'filter', not {mode!r}.")
+    if mode not in ("smooth", "filter", "predict"):
+        raise Error(f"mode must be 'smooth', 'filter' or 'predict', not {mode!r}.")
+    if mode == "predict":
+        return predictions(*read_for_streams(graph, data, sequence, method), request)
     evidence, values = read_problem(graph, data, sequence, method, copy=True)
     problem = _question(evidence, request, mode == "filter")
     goal = Goal.SMOOTH if mode == "smooth" else Goal.FILTER
@@ -70,6 +79,14 @@ def read_problem(
     structure = structure_of(graph)
     structure.values()  # a missing value is reported before any fault in the data
     evidence = prepared(read_evidence(structure, data, sequence, copy=copy), method)
+    return evidence, checked_values(evidence.structure)
+
+
+def read_for_streams(graph: Graph, data: Any, sequence: Hashable | None, method: str) -> tuple[Evidence, Values]:
+    """In a form that suits any pattern of gaps, such as rows that are yet to be seen."""
+    structure = structure_of(graph)
+    structure.values()
+    evidence = lowered(read_evidence(structure, data, sequence, copy=True), uses_mixtures(method))
     return evidence, checked_values(evidence.structure)
 
 

@@ -23,10 +23,12 @@ from gmengine.planning.methods import InferenceProblem, MethodChoice
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.infer import read_problem
+from gmengine.rewrites.soft_evidence import takes_soft_evidence
 
 _SAMPLE_ROWS = 100
 
 
+@takes_soft_evidence
 def log_likelihood(
     graph: Graph,
     data: Any,

@@ -33,6 +33,7 @@ from gmengine.planning.plan import Plan
 from gmengine.planning.request import DEFAULT_MEMORY_LIMIT, Request, Tuning
 from gmengine.planning.visibility import Visibility
 from gmengine.queries.infer import read_problem
+from gmengine.rewrites.soft_evidence import takes_soft_evidence
 
 Batches = Iterator[dict[str, Array]]  # without end; each holds one or more draws of every row, end to end
 Drawing = tuple[Solution, Batches]
@@ -49,6 +50,7 @@ class Draws(dict[str, Array]):
     converged: bool  # whether the chains agree, by R-hat
 
 
+@takes_soft_evidence
 def sample_posterior(
     graph: Graph,
     data: Any,

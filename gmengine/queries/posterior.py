@@ -15,7 +15,7 @@ from gmengine.display import render
 from gmengine.errors import DataError, Error, GraphError, TooLargeError, suggestion
 from gmengine.families.gaussian import Detail
 from gmengine.graph.nodes import Node
-from gmengine.inference.solution import Answers
+from gmengine.inference.solution import Answers, Mixtures
 from gmengine.planning.cost import FLOAT, in_bytes
 from gmengine.planning.methods import Provenance
 from gmengine.threads import MOVE, in_threads, spans_of_work
@@ -51,6 +51,27 @@ class NodePosterior:
     def std(self) -> Array:
         """`(rows, dim)`, found without forming the covariances."""
         return np.sqrt(np.maximum(self._moment("variance"), 0.0))
+
+    def quantile(self, q: Any) -> Array:
+        """`(rows, dim)`, or with a leading axis for several levels. It is that of the true mixture or distribution."""
+        self._require(discrete=False)
+        levels = np.asarray(q)
+        if levels.dtype.kind != "f" or not levels.size or not ((levels > 0) & (levels < 1)).all():
+            raise Error(f"A quantile's level must be above 0 and below 1, not {q!r:.60}.")
+        if levels.ndim:
+            return np.array([self.quantile(level) for level in levels])
+        if self._mixtures is None:
+            raise Error("This method gives only means and covariances, and no quantiles. Use method='particles'.")
+        column = self._evidence.column(self._node.lag(0))
+        found = np.array(column.values)
+        for rows, mixture in self._mixtures:
+            found[rows] = np.where(column.mask()[rows], mixture.quantile(float(levels)), found[rows])
+        return self._finished(found)
+
+    @cached_property
+    def _mixtures(self) -> Mixtures | None:
+        is_known = self._evidence.column(self._node.lag(0)).gaps is None
+        return [] if is_known else self._answers.mixtures(self._node.name)
 
     @cached_property
     def probs(self) -> Array:

@@ -15,7 +15,7 @@ from gmengine.families.gaussian import Detail
 from gmengine.graph.structure import Structure
 from gmengine.inference.boundary import GaussianMessage
 from gmengine.inference.exact.recursion import Recursion, RowEquations
-from gmengine.inference.solution import Answers
+from gmengine.inference.solution import Answers, Mixtures
 from gmengine.inference.stream import Stream
 from gmengine.potentials.gaussian_chain import ChainBelief
 
@@ -130,6 +130,9 @@ class AfterShortcut(Answers):
 
     def probabilities(self, name: str) -> Array:
         return self._solved.probabilities(name)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return self.one_normal(name)
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         if name not in self.shortcut.carried:

@@ -5,12 +5,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtri
 
 from gmengine.arrays import Array
 from gmengine.data.evidence import Evidence
 from gmengine.data.reading import read_evidence
-from gmengine.errors import Error, listing, suggestion
+from gmengine.errors import Error, checked_level, listing, suggestion
 from gmengine.fitting.result import Fit
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Node, Ref
@@ -19,11 +18,23 @@ from gmengine.queries.infer import infer
 from gmengine.queries.posterior import Posterior
 from gmengine.rewrites.row_parameters import without_pickers
 from gmengine.views.axes import MOST_POINTS, axes_for, chosen_entries, colour, entry_names, heat_map, legend
+from gmengine.views.check_plots import backtest, diagnostics
 from gmengine.views.escaping import for_matplotlib
 from gmengine.views.excerpt import excerpt
 from gmengine.views.timeline import MOST_STATES, Timeline, continued, draw_band, draw_series, draw_stack, name_lines
 
-__all__ = ["clusters", "forecast", "learning_curve", "loadings", "regimes", "sources", "states", "transitions"]
+__all__ = [
+    "backtest",
+    "clusters",
+    "diagnostics",
+    "forecast",
+    "learning_curve",
+    "loadings",
+    "regimes",
+    "sources",
+    "states",
+    "transitions",
+]
 
 _INK = "#222222"
 
@@ -40,7 +51,7 @@ def states(
     """A node over the rows: its means within bands that hold `level`, or its states' probabilities, stacked."""
     evidence = _evidence(posterior)
     shown = _node(evidence.structure, node, "hidden node", lambda candidate: candidate.name not in evidence.seen)
-    timeline, width = Timeline.of(evidence, index), _width(level)
+    timeline, level = Timeline.of(evidence, index), checked_level(level)
     if shown.discrete:
         ax = axes_for(ax)
         legend(ax, draw_stack(ax, timeline, posterior[shown.name].probs, 0.85), shown.states)
@@ -48,7 +59,7 @@ def states(
     else:
         names = entry_names(shown, evidence)
         places, ax = chosen_entries(names, columns, 4), axes_for(ax)
-        lines = [draw_band(ax, timeline, posterior, shown, place, width, colour(n)) for n, place in enumerate(places)]
+        lines = [draw_band(ax, timeline, posterior, shown, place, level, colour(n)) for n, place in enumerate(places)]
         name_lines(ax, lines, [names[place] for place in places], shown)
     timeline.label(ax)
     return ax
@@ -111,7 +122,7 @@ def forecast(
 ) -> Any:
     """One sequence's forecast, with bands that hold `level`, after the last `history` rows of its `data`."""
     future = _evidence(ahead)
-    shown, width = _output(future.structure, node, None), _width(level)
+    shown, level = _output(future.structure, node, None), checked_level(level)
     past = None if data is None else read_evidence(future.structure, data, None)
     if future.sequences > 1 or (past and past.sequences > 1):
         raise Error("A plot shows the forecast of one sequence. Forecast that sequence alone.")
@@ -127,7 +138,7 @@ def forecast(
     for number, place in enumerate(places):
         if past:
             draw_series(ax, before, _data(past, shown)[:, place], colour(number) if len(places) > 1 else _INK)
-        lines.append(draw_band(ax, after, ahead, shown, place, width, colour(number)))
+        lines.append(draw_band(ax, after, ahead, shown, place, level, colour(number)))
         lines[-1].set(linestyle="--", marker="." if future.rows <= 30 else "")
     name_lines(ax, lines, [names[place] for place in places], shown)
     whole.label(ax)
@@ -198,7 +209,7 @@ def clusters(
     structure = structure_of(graph)
     chooser, _ = (
         _node(structure, node, "discrete node", lambda candidate: candidate.discrete, strict=True),
-        _width(level),
+        checked_level(level),
     )
     evidence = read_evidence(structure, data, sequence)
     shown = _output(structure, over, evidence)
@@ -287,13 +298,6 @@ def _value(slot: Slot) -> Array:
     if slot.start is None:
         raise Error(f"{slot.key!r} has no value to plot yet. Fit the graph first.")
     return slot.start
-
-
-def _width(level: float) -> float:
-    """Half a band, in standard deviations."""
-    if not isinstance(level, int | float) or not 0 < level < 1:
-        raise Error(f"level must be between 0 and 1, not {level!r}.")
-    return float(ndtri((1 + level) / 2))
 
 
 def _axis_names(node: Node) -> list[Hashable]:

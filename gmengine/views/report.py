@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
+from gmengine.checking.residuals import residuals
 from gmengine.data.evidence import Evidence
-from gmengine.errors import Error
+from gmengine.errors import ConvergenceWarning, Error
 from gmengine.fitting.result import Fit
 from gmengine.graph.graph import structure_of
 from gmengine.host.silence import silenced
@@ -26,7 +27,7 @@ from gmengine.views.draw import picture_of
 from gmengine.views.escaping import for_html, visible
 from gmengine.views.excerpt import excerpt
 from gmengine.views.explain import explanation_of
-from gmengine.views.tables import facts, fit_facts, parameter_tables
+from gmengine.views.tables import errors_to_show, facts, fit_facts, parameter_tables, table
 
 Plot = tuple[str, tuple[float, float], Callable[..., Any]]  # its caption, its size in inches, and what draws it
 
@@ -36,6 +37,7 @@ _MOST_IN_TREE = 40
 _MOST_COUNTED = 400  # parameter entries; counting the identified ones among more is slow
 _MOST_CELLS = 200_000  # rows times nodes, for the posterior that is plotted
 _STEPS = 12
+_MOST_TESTED, _MOST_APPROXIMATE = 60, 200  # columns; and rows of a series under an approximation
 _drawing = threading.Lock()  # matplotlib has one set of settings for all threads
 _POLICY = "default-src 'none'; style-src 'unsafe-inline'; img-src data:"
 _STYLE = """
@@ -50,6 +52,7 @@ figcaption,caption{font-weight:600;text-align:left}caption{white-space:nowrap}
 table{border-collapse:collapse;font-variant-numeric:tabular-nums;font-size:14px;margin-right:1.2em}
 th,td{padding:.15em .6em;text-align:right;border-bottom:1px solid #eee;white-space:nowrap}
 th{font-weight:400;color:#555}th:first-child{text-align:left;padding-left:0}
+details{margin-top:1em}summary{cursor:pointer;color:#0072b2}
 .warning{background:#fff4e0;border-left:4px solid #e69f00;padding:.5em 1em}
 """
 
@@ -74,8 +77,9 @@ def report(fit: Fit, path: PathLike = "report.html", *, title: str | None = None
     sections = {
         "Warnings": "".join(f'<p class="warning">{for_html(note)}</p>' for note in notes),
         "Model": _row([facts(known), *pictures], "row top"),
+        "Parameters": _parameters(fit),
         "Plots": _plots(fit, evidence),
-        "Parameters": _row(parameter_tables(structure)),
+        "Diagnostics": _diagnostics(fit, evidence),
         "Derivation": (f"<figure>{tree}</figure>" if tree else "") + explanation.html,
     }
     heading = f"Fitted {explanation.model or 'graph'}" if title is None else title
@@ -101,6 +105,48 @@ def _page(title: str, sections: dict[str, str]) -> str:
 
 def _row(blocks: list[str], style: str = "row") -> str:
     return f'<div class="{style}">{"".join(f"<div>{block}</div>" for block in blocks)}</div>'
+
+
+def _parameters(fit: Fit) -> str:
+    structure, (errors, note) = structure_of(fit.graph), errors_to_show(fit)
+    learnt, fixed = (parameter_tables(structure, errors, learnt) for learnt in (True, False))
+    if not learnt:
+        return _row(fixed)
+    return f"<p>{for_html(note)}</p>{_row(learnt)}" + (
+        f"<details><summary>Fixed values</summary>{_row(fixed)}</details>" if fixed else ""
+    )
+
+
+def _diagnostics(fit: Fit, evidence: Evidence) -> str:
+    """Of as many rows as are quick, from the first."""
+    entries = sum(evidence.structure.nodes[name].width for name in evidence.seen.keys() - set(evidence.inputs))
+    if evidence.weights is not None or entries > _MOST_TESTED or fit.given:
+        return f"<p>Residuals are shown for up to {_MOST_TESTED} columns, of a fit with no weights or given nodes.</p>"
+    is_swept = fit.exact or not evidence.structure.temporal
+    rows = np.arange(min(evidence.rows, MOST_POINTS if is_swept else _MOST_APPROXIMATE))
+    given = rows if evidence.source_rows is None else evidence.source_rows[rows]
+    index = given if evidence.index is None else evidence.index[given]
+    try:
+        with silenced(ConvergenceWarning):
+            found = residuals(fit.graph, excerpt(evidence, rows))
+        tests = found.summary()
+    except Error as error:
+        return f"<p>{for_html(f'There are no residuals. {error}')}</p>"
+    frame, notes = tests.table, [note.strip() for note in tests.notes]
+    cells = [
+        [label, int(row.iloc[0]), *("" if np.isnan(v) else f"{v:.3f}" for v in row.iloc[1:])]
+        for label, row in frame.iterrows()
+    ]
+    worst = int(np.argmin(frame.iloc[:, 3:].fillna(2).to_numpy().min(1)))
+    which = f" They are those of the first {len(rows):,} rows." if len(rows) < evidence.rows else ""
+    draw = partial(plot.diagnostics, found, worst, index=index)
+    return (
+        f"<p>If the model is right, its one-step residuals are independent N(0, 1).{which}</p>"
+        + _row([table(["", *frame.columns], cells)])
+        + f"<p>{for_html(notes[0])} {for_html('; '.join(notes[1:]))}</p>"
+        + f"<figure><figcaption>Residuals of {for_html(visible(frame.index[worst], 36))}</figcaption>"
+        + f"{svg_of(draw, (_WIDE[0], 5), -1, grid=(2, 2))}</figure>"
+    )
 
 
 def _index(evidence: Evidence, given: Any) -> Any:
@@ -130,7 +176,7 @@ def _plots(fit: Fit, evidence: Evidence) -> str:
     figures = []
     for number, (caption, size, draw) in enumerate(sorted(plots, key=lambda item: -item[1][0])):
         try:
-            figures.append(f"<figure><figcaption>{for_html(caption)}</figcaption>{_svg(draw, size, number)}</figure>")
+            figures.append(f"<figure><figcaption>{for_html(caption)}</figcaption>{svg_of(draw, size, number)}</figure>")
         except Error as error:
             notes.append(f"{caption}: not plotted. {error}")
     return "".join(f"<p>{for_html(note)}</p>" for note in notes) + _row(figures)
@@ -193,7 +239,7 @@ def _forecast(fit: Fit, data: Any, node: str, index: Any, options: dict[str, Any
     plot.forecast(forecast(fit.graph, data, _STEPS, **options), data, node, index=index, ax=ax)
 
 
-def _svg(draw: Callable[..., Any], size: tuple[float, float], number: int) -> str:
+def svg_of(draw: Callable[..., Any], size: tuple[float, float], number: int = 0, grid: tuple[int, int] = (1, 1)) -> str:
     """Text stays text, for the browser to set in a font that has its script."""
     import matplotlib
     from matplotlib.figure import Figure
@@ -208,6 +254,6 @@ def _svg(draw: Callable[..., Any], size: tuple[float, float], number: int) -> st
     harmless = "Glyph .* missing|Matplotlib currently does not support"
     with _drawing, matplotlib.rc_context(settings), silenced(UserWarning, harmless):
         figure, file = Figure(size, layout="constrained"), io.StringIO()
-        draw(ax=figure.subplots())
+        draw(ax=figure.subplots(*grid))
         figure.savefig(file, format="svg", metadata=dict.fromkeys(("Creator", "Date", "Format", "Type")))
     return file.getvalue()[file.getvalue().index("<svg") :]

@@ -6,12 +6,17 @@ from typing import Any
 
 import numpy as np
 
+from gmengine.errors import Error, FitWarning, listing
 from gmengine.fitting.result import Fit
-from gmengine.graph.structure import Slot, Structure
+from gmengine.graph.graph import structure_of
+from gmengine.graph.structure import Slot, Structure, Values
+from gmengine.host.silence import silenced
 from gmengine.views.escaping import for_html, visible
 
 _MOST_ROWS, _MOST_COLUMNS = 24, 10
 _MOST_PARAMETERS = 60
+_MOST_WITH_ERRORS = 250  # entries
+_MOST_ROWS_PASSED, _APPROXIMATE = 3e7, 500  # to find them; and how many a row counts for under an approximation
 
 
 def table(headings: Sequence[object], rows: Iterable[Sequence[object]], caption: str = "") -> str:
@@ -43,18 +48,16 @@ def fit_facts(fit: Fit) -> dict[str, Any]:
     }
 
 
-def parameter_tables(structure: Structure) -> list[str]:
-    """The learnt ones first."""
-    slots = sorted(
-        (slot for slot in structure.slots.values() if slot.start is not None and not (slot.by_row or slot.internal)),
-        key=lambda slot: not slot.moves,
-    )
-    tables = [_parameter(structure, slot) for slot in slots[:_MOST_PARAMETERS]]
+def parameter_tables(structure: Structure, errors: Values, learnt: bool) -> list[str]:
+    """Of those that are `learnt`, each with any standard error; or of the others."""
+    shown = (slot for slot in structure.slots.values() if slot.start is not None and not (slot.by_row or slot.internal))
+    slots = sorted((slot for slot in shown if slot.moves == learnt), key=lambda slot: not slot.learnt)
+    tables = [_parameter(structure, slot, errors) for slot in slots[:_MOST_PARAMETERS]]
     named = [
-        (name + (str(list(index)) if index else ""), float(value))
+        (name + (str(list(index)) if index else ""), with_error(value, errors[name][index] if errors else 0.0))
         for name, variable in structure.learnt_variables.items()
         for index, value in islice(np.ndenumerate(np.asarray(variable.start)), _MOST_ROWS * _MOST_COLUMNS)
-        if variable.free[index] and name not in structure.slots
+        if learnt and variable.free[index] and name not in structure.slots
     ]
     tables = [table(["", "value"], named, "The parameters of formulas"), *tables] if named else tables
     return tables + (
@@ -64,7 +67,7 @@ def parameter_tables(structure: Structure) -> list[str]:
     )
 
 
-def _parameter(structure: Structure, slot: Slot) -> str:
+def _parameter(structure: Structure, slot: Slot, errors: Values) -> str:
     assert slot.start is not None
     family = structure.families[slot.node]
     owners = [family.node] * len(slot.tail)
@@ -82,11 +85,15 @@ def _parameter(structure: Structure, slot: Slot) -> str:
         names[len(slot.axes) :] = structure.tail_labels(slot)
     link_key = structure.link_key(slot.key)
     values = slot.start if link_key else slot.constraint.natural(slot.start)
-    values = values if slot.tail else values[..., None]
+    spreads, is_share = errors.get(link_key or slot.key, np.zeros(values.shape)), not link_key and is_probability(slot)
+    values, spreads = (each if slot.tail else each[..., None] for each in (values, spreads))
     rows = [
         [
             ", ".join(str(labels[place]) for labels, place in zip(names, index, strict=False)),
-            *values[index][:_MOST_COLUMNS],
+            *(
+                with_error(*pair, is_share)
+                for pair in islice(zip(values[index], spreads[index], strict=True), _MOST_COLUMNS)
+            ),
         ]
         for index in islice(np.ndindex(*values.shape[:-1]), _MOST_ROWS)
     ]
@@ -102,6 +109,33 @@ def _parameter(structure: Structure, slot: Slot) -> str:
     }
     remark = "; ".join(note for note, applies in notes.items() if applies)
     return table(["", *names[-1][:_MOST_COLUMNS]], rows, (link_key or slot.key) + (f" ({remark})" if remark else ""))
+
+
+def is_probability(slot: Slot) -> bool:
+    return slot.constraint.unlinked.sums_to_one or slot.constraint.unlinked.link_name == "logit"
+
+
+def with_error(value: float, error: float, is_share: bool = False) -> str:
+    """A probability has three decimals, however small it is. An error of zero or NaN is left out."""
+    if is_share:
+        return f"{value:.3f}" + (f" ± {error:.3f}" if error > 0 else "")
+    return f"{value + 0:.4g}" + (f" ± {float(f'{error:.2g}'):g}" if error > 0 else "")
+
+
+def errors_to_show(fit: Fit) -> tuple[Values, str]:
+    """The standard errors, if they exist and are quick to find; and a note on them."""
+    passes = 2 * structure_of(fit.graph).free_count
+    if passes > 2 * _MOST_WITH_ERRORS or passes * fit.n_rows * (1 if fit.exact else _APPROXIMATE) > _MOST_ROWS_PASSED:
+        return {}, "Standard errors would take long here. In Python, fit.standard_errors() gives them."
+    try:
+        with silenced(FitWarning):
+            errors = fit.standard_errors()
+    except Error as error:
+        return {}, str(error)
+    note = f"After ± stands {'a' if fit.exact else 'an approximate'} standard error."
+    for what, keys in (("not identified", fit.unidentified), ("on a boundary", fit.on_boundary)):
+        note += f" Entries of {listing(keys)} have none, being {what}." if keys else ""
+    return errors, note
 
 
 def _cell(value: object) -> str:

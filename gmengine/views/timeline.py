@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
@@ -107,16 +108,25 @@ def draw_series(ax: Any, timeline: Timeline, values: Array, shade: Any) -> None:
 
 
 def draw_band(
-    ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: int, width: float, shade: Any
+    ax: Any, timeline: Timeline, posterior: Posterior, node: Node, place: int, level: float, shade: Any
 ) -> Any:
     mean, std = posterior[node.name].mean[:, place], posterior[node.name].std[:, place]
     mean = np.where(np.isfinite(std), mean, np.nan)  # the data leave it undetermined
-    low = np.maximum(mean - width * std, node.distribution.domain.least if node.distribution else -np.inf)
-    (x, low), (_, high) = timeline.reduced(low, np.fmin), timeline.reduced(mean + width * std, np.fmax)
+    low, high = np.where(np.isnan(mean), np.nan, _band(posterior, node, level)[:, :, place])
+    (x, low), (_, high) = timeline.reduced(low, np.fmin), timeline.reduced(high, np.fmax)
     if len(x) == 1:
         ax.vlines(x, low, high, color=shade, alpha=0.3, linewidth=6)
     ax.fill_between(x, low, high, color=shade, alpha=0.2, linewidth=0)
     return ax.plot(*timeline.reduced(mean), color=shade, linewidth=1.2, marker="." if len(x) == 1 else "")[0]
+
+
+def _band(posterior: Posterior, node: Node, level: float) -> Array:
+    """True quantiles; or under a method that gives only moments, a Gaussian's."""
+    own, levels = posterior[node.name], np.array([(1 - level) / 2, (1 + level) / 2])
+    if own._mixtures is not None:
+        return own.quantile(levels)
+    least = node.distribution.domain.least if node.distribution else -np.inf
+    return np.asarray(np.maximum(own.mean + ndtri(levels)[:, None, None] * own.std, least))
 
 
 def draw_stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[Any]:

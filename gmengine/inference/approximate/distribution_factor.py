@@ -12,11 +12,12 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import Links, Regressors
+from gmengine.families.mixture import Mixture
 from gmengine.families.outcome_rows import without_gaps
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import CasePosterior
 from gmengine.families.rules import sigma_points
-from gmengine.families.uncertain_links import LinkPoints, UncertainOutcomes
+from gmengine.families.uncertain_links import LinkPoints, UncertainOutcomes, at_link_points
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.approximate.factor import NonConjugate, Split, tiled, weighted
@@ -124,6 +125,9 @@ class DistributionFactor(NonConjugate):
 
     def likeliest_links(self) -> list[Array]:
         return [link[self.likeliest_cases()] for link in self.points.links.each]
+
+    def mixture(self) -> Mixture:
+        return at_link_points(self.points, self.weights())
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         weights, gaps, points = self.weights(), self.column.mask(), self.points

@@ -10,6 +10,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints, Mask
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.gaussian import Detail
+from gmengine.families.mixture import Mixture
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.marginals import Marginal, Marginals, Scope, Site
@@ -53,6 +54,10 @@ class Factor(ABC):
 
     def add_statistics(self, statistics: Statistics) -> None:  # noqa: B027  (evidence has none)
         pass
+
+    def mixture(self) -> Mixture:
+        """Its node's distribution in every row."""
+        raise NotImplementedError
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         """The moments of its node, or its probabilities, where the node is a leaf and no variable."""

@@ -12,6 +12,7 @@ from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail, GaussianFactor
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.gaussian_moments import factor_moments, moments_from
+from gmengine.families.mixture import Mixture
 from gmengine.families.regression import Regression
 from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
@@ -199,6 +200,12 @@ class GaussianFamily(Quadratic):
                 continue
             covs[:, columns[:, None], columns] = cov
         statistics.add(self.name, moments_from(self.factor, mean, covs, weights))
+
+    def mixture(self) -> Mixture:
+        marginal, weights = self.factor.marginal(self.joint(slice(None)), "variance"), self.weights()
+        assert marginal.spread is not None
+        cases = marginal.mean, marginal.spread[marginal.label]
+        return Mixture.normal(weights.T, *(by_case.reshape(*weights.shape, -1).swapaxes(0, 1) for by_case in cases))
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         layout, column = self.layout, self.layout.column

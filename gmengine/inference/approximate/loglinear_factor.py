@@ -9,10 +9,12 @@ from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import LARGEST_LOG_MEAN, Links, OneHotParents, Regressors, softmax
+from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, SoftmaxOutcomes
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import CasePosterior
 from gmengine.families.rules import symmetric_points
+from gmengine.families.uncertain_links import LinkPoints, at_link_points
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Family, Values
 from gmengine.inference.approximate.factor import NonConjugate, Split, tiled, weighted
@@ -135,6 +137,14 @@ class LogLinearFamily(NonConjugate):
 
     def likeliest_links(self) -> list[Array]:
         return [self.links.logs[self.likeliest_cases()]]
+
+    def mixture(self) -> Mixture:
+        """Hidden one-hot parents count by their mean effect."""
+        links, weights = self.links, self.weights()
+        if links.regressors.cov is not None:
+            return at_link_points(LinkPoints(links), weights)
+        by_row = links.logs.reshape(*weights.shape, -1).swapaxes(0, 1)
+        return Mixture(weights.T, (by_row,), self.predictor.family.node.distribution)
 
     def predict(self, detail: Detail) -> tuple[Array, Array | None]:
         weights, column = self.weights(), self.cases.evidence.column(Ref(self.name))

@@ -10,6 +10,7 @@ from gmengine.arrays import Array, Groups, Ints, as_diagonals, diagonals
 from gmengine.data.evidence import Column, Evidence, History
 from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.families.gaussian import Detail
+from gmengine.families.mixture import Mixture
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.cloud import Cloud, Undetermined
@@ -20,7 +21,7 @@ from gmengine.inference.complete_data import complete_statistics
 from gmengine.inference.computed import with_computed
 from gmengine.inference.exact.continuous import continuous_engine
 from gmengine.inference.exact.engine import certain
-from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver
+from gmengine.inference.solution import Diagnostics, Goal, Mixtures, Solution, Solver
 from gmengine.inference.stationary import DiscretePast, DiscretePastStatistics, GaussianPast, pasts_among
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import in_bytes
@@ -33,6 +34,7 @@ from gmengine.potentials.gaussian import Belief
 COLLAPSED = 10  # an effective number of particles
 _AT_ONCE = 100_000  # particles, over all the sequences of a batch
 _BRIEF_PATHS, _THOROUGH_PATHS = 10, 100  # in an E step
+_KEPT_FLOATS, _FEWEST_KEPT = 2_000_000, 64  # of each node's particles, for its quantiles
 _BRIEF_SHARE = 4  # a brief one has this many times fewer particles
 
 
@@ -95,6 +97,7 @@ class ParticleSolution(Solution):
         nodes = (self.plan.structure.nodes[name] for name in self.plan.nodes & self.plan.visibility.gappy)
         self._nodes = [node for node in nodes if not node.internal]
         self._means, self._covs = dict[str, Array](), dict[str, Array]()
+        self._mixtures: dict[str, Mixtures] = {node.name: [] for node in self._nodes}
 
     @property
     def objective(self) -> float:
@@ -109,6 +112,7 @@ class ParticleSolution(Solution):
             self._means.setdefault(node.name, np.zeros((self.evidence.rows, node.dim)))[rows] = mean
             if cov is not None:
                 self._covs.setdefault(node.name, np.zeros((self.evidence.rows, node.dim, node.dim)))[rows] = cov
+                self._mixtures[node.name].append((rows, _thinned(node, cloud, weights, self.evidence.rows)))
 
     def probabilities(self, name: str) -> Array:
         if name in self._means:
@@ -122,6 +126,11 @@ class ParticleSolution(Solution):
         gaps = column.mask()
         cov = np.where(gaps[:, :, None] & gaps[:, None, :], self._covs[name], 0.0)
         return np.where(gaps, self._means[name], column.values), {"mean": None, "cov": cov}.get(detail, diagonals(cov))
+
+    def mixtures(self, name: str) -> Mixtures:
+        if not (parts := self._mixtures.get(name)):
+            return []
+        return [(np.concatenate([rows for rows, _ in parts]), Mixture.joined([mixture for _, mixture in parts]))]
 
     def outgoing_messages(self) -> list[BoundaryMessage]:
         return [ParticleMessage((), np.zeros((1, 1)), tuple(self.last))]
@@ -156,6 +165,22 @@ class ParticleSolution(Solution):
         for part in (part for part in plan.continuous if part.families[0].name in children):
             continuous_engine(plan, part, complete, []).run(values, False).add_log_densities(logs)
         return float(logs.sum() * self.evidence.rows / complete.rows)
+
+
+def _thinned(node: Node, cloud: Cloud, weights: Array, rows: int) -> Mixture:
+    """For each entry, the particles at evenly spaced shares of the weight, in order of their means."""
+    count = int(min(weights.shape[1], max(_KEPT_FLOATS // (rows * node.dim), _FEWEST_KEPT)))
+    shape, cov = (*weights.shape, node.dim), cloud.cov_of(Ref(node.name))
+    mean = np.broadcast_to(cloud.mean_of(Ref(node.name)), shape)
+    order = np.argsort(mean, 1)
+    reached = np.cumsum(np.take_along_axis(weights[:, :, None], order, 1), 1) * count + 0.5
+    copies = np.diff(np.minimum(reached.astype(np.int64), count), axis=1, prepend=0)
+    chosen = np.repeat(order.swapaxes(1, 2), copies.swapaxes(1, 2).ravel()).reshape(-1, node.dim, count).swapaxes(1, 2)
+    draws = Mixture.of_draws(np.take_along_axis(mean, chosen, 1))
+    if cov is None:
+        return draws
+    variance = np.take_along_axis(np.broadcast_to(diagonals(cov), shape), chosen, 1)
+    return Mixture.normal(draws.weights, draws.links[0], variance)
 
 
 def _weighted_moments(node: Node, cloud: Cloud, weights: Array) -> tuple[Array, Array | None]:

@@ -20,6 +20,7 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import GraphError, listing
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import log_totals
+from gmengine.families.mixture import Mixture
 from gmengine.families.rules import gauss_hermite
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
@@ -28,7 +29,17 @@ from gmengine.inference.approximate.at_points import AtPoints, Points, equal_uni
 from gmengine.inference.approximate.cloud import Cloud, Undetermined
 from gmengine.inference.approximate.forward import Forward
 from gmengine.inference.exact.engine import ExactSolution, certain
-from gmengine.inference.solution import Diagnostics, Goal, InRows, Solution, Solver, Wrapped
+from gmengine.inference.solution import (
+    Diagnostics,
+    Goal,
+    InRows,
+    Mixtures,
+    Solution,
+    Solver,
+    Wrapped,
+    in_every_row,
+    mixtures_at,
+)
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.batched import sum_by
 from gmengine.planning.integration import FIRST_POINTS, Integration
@@ -41,7 +52,7 @@ _CHEAP_ROWS, _MOST_ROWS = 30_000, 30_000_000  # over all the points
 _FINE, _ENOUGH, _DOUBTFUL = 1e-8, 1e-5, 0.01  # changes in a unit's log-likelihood
 _TOTAL = 2e-3  # and in their sum
 _NEGLIGIBLE = 1e-14  # of a point's posterior weight
-_PRIOR_DRAWS = 64
+_PRIOR_DRAWS, _QUANTILE_DRAWS = 64, 1000
 _APART = 7.0  # standard deviations, beyond which points may not reach
 _PROPOSALS = 16  # for each posterior draw
 _TAILS = 5  # the degrees of freedom of their Student t
@@ -328,6 +339,28 @@ class PointMixture(Solution):
         mean = np.where(column.gaps, mean[rows], column.values)
         return mean, None if detail == "mean" else np.where(both, spread[rows], 0.0)
 
+    def mixtures(self, name: str) -> Mixtures | None:
+        """Points are too coarse for a node that is itself integrated, so that one has draws."""
+        solver, (points, weights) = self.solver, self.points
+        if name in solver.integration.names:
+            draws = self.drawn(_QUANTILE_DRAWS, np.random.default_rng(0)).seen[name].values
+            return in_every_row(Mixture.of_draws(draws.reshape(_QUANTILE_DRAWS, -1, draws.shape[1]).swapaxes(0, 1)))
+        parts, owners, shares = [], [], []
+        for batch in solver.at.batches(points):
+            given, owner = solver.at.given(points[batch], self.values)
+            first = solver.at.evidence.starts[points.units[batch]][owner]
+            rows = first + np.arange(given.rows) - np.searchsorted(owner, owner)
+            solution = solver.at.solve(given, self.values, Goal.SMOOTH)
+            is_computed = self.plan.structure.nodes[name].is_function
+            for held, mixture in solution.one_normal(name) if is_computed else solution.mixtures(name) or ():
+                parts.append(mixture)
+                owners.append(rows[held])
+                shares.append(weights[batch][owner[held]])
+        if not parts:
+            return []
+        whole = Mixture.joined(parts).gathered(np.concatenate(owners), np.concatenate(shares), solver.at.evidence.rows)
+        return in_every_row(whole.take(solver.rows))
+
     def _circular_moments(self, name: str, detail: Detail) -> tuple[Array, Array]:
         def arrows(solution: ExactSolution, _: Ints) -> Array:
             mean, variance = solution.moments(name, "variance")
@@ -382,6 +415,9 @@ class Prefixes(Wrapped):
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return InRows([self.inner], self._last).moments(name, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return mixtures_at(self.inner.mixtures(name), self._last)
 
     def joint(self, names: tuple[str, ...]) -> Array:
         return np.asarray(self.inner.joint(names))[self._last]

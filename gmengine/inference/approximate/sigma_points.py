@@ -12,20 +12,24 @@ from copy import copy
 from dataclasses import replace
 
 import numpy as np
+from scipy.special import ndtri
 
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence, History
 from gmengine.errors import DataError, GraphError
 from gmengine.families.gaussian import Detail
+from gmengine.families.mixture import Mixture
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.stand_ins import About, Entrywise, StandIn, stand_in_for
+from gmengine.inference.computed import result_of
 from gmengine.inference.exact.engine import Engine
-from gmengine.inference.solution import Goal, Solution, Solver, Wrapped
+from gmengine.inference.solution import Goal, Mixtures, Solution, Solver, Wrapped, in_every_row
 from gmengine.planning.request import Tuning
 
 _BRIEF_PASSES = 4  # in an E step
 _LEAST_TOLERANCE = 1e-7
 _MOST_TILTS, _BRIEF_TOLERANCE = 30, 0.02
+_QUANTILES = 500
 _PROBE = 0.05
 _ROUGHLY = 0.05  # standard deviations, to which the filter's path is found as a start
 _TRIAL_PASSES = 15  # of the filter over a stretch of rows, before the stretch is halved
@@ -54,6 +58,16 @@ class Linearised(Wrapped):
         if isinstance(stand_in := self.solver.stand_ins.get(name), Entrywise) and name in self.plan.visibility.gappy:
             return stand_in.moments(self.inner, detail)
         return self.inner.moments(name, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        """A nonlinear node's is that of its g at evenly spaced quantiles of its argument."""
+        if not (isinstance(self.solver.stand_ins.get(name), Entrywise) and name in self.plan.visibility.gappy):
+            return self.inner.mixtures(name)
+        family, scores = self.plan.structure.families[name], ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)
+        mean, variance = self.inner.moments(family.parents[0].name, "variance")
+        points = mean[:, None] + np.sqrt(np.maximum(np.asarray(variance), 0.0))[:, None] * scores[:, None]
+        results = result_of(family, lambda _: points.reshape(-1, family.node.dim), self.values)
+        return in_every_row(Mixture.of_draws(results.reshape(points.shape)))
 
 
 class SigmaPoints(Solver):

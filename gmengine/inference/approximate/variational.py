@@ -20,7 +20,7 @@ from gmengine.inference.approximate.marginals import GaussianMarginal, Marginal,
 from gmengine.inference.boundary import BoundaryMessage, DiscreteMessage, GaussianMessage
 from gmengine.inference.exact.continuous import joint_moments
 from gmengine.inference.exact.engine import impossible_in
-from gmengine.inference.solution import Diagnostics, Goal, Solution, Solver
+from gmengine.inference.solution import Diagnostics, Goal, Mixtures, Solution, Solver, in_every_row
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.methods import NotApplicable
 from gmengine.planning.plan import Plan
@@ -50,6 +50,17 @@ class FieldSolution(Solution):
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         return self.field.answer(self.state.marginals, name, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        field = self.field
+        if name not in self.plan.visibility.gappy:
+            return []
+        if name in self.plan.hidden:
+            return self.one_normal(name)
+        if (factor := field.family_factors.get(name)) is None:
+            part = field.parts[self.plan.part_of[name]]
+            return part.run.mixtures(name, part.posterior(), True)
+        return in_every_row(factor.mixture())
 
     def family_moments(self, name: str) -> tuple[Array, Array]:
         factor = self.field.family_factors[name]

@@ -19,7 +19,7 @@ from gmengine.families.gaussian import Detail
 from gmengine.graph.structure import Family, Structure, Values
 from gmengine.inference.boundary import BoundaryMessage
 from gmengine.inference.exact.engine import impossible_in
-from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.inference.solution import Goal, Mixtures, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.plan import Plan
 from gmengine.planning.visibility import Visibility
@@ -181,6 +181,9 @@ class Unmixed(Solution):
 
     def probabilities(self, name: str) -> Array:
         raise NotImplementedError
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return self.one_normal(name)
 
     def moments(self, name: str, detail: Detail) -> tuple[Array, Array | None]:
         mean = np.array(

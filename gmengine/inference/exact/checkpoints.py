@@ -18,7 +18,7 @@ from gmengine.families.gaussian import Detail
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import BoundaryMessage, joined_messages
 from gmengine.inference.exact.engine import Engine, ExactSolution, certain
-from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.inference.solution import Goal, Mixtures, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.plan import Plan
 
@@ -138,6 +138,10 @@ class CheckpointedRun(Solution):
         else:
             mean, spread = self._marginals[name]
         return mean, None if detail == "mean" else spread
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        runs = zip(reversed(self.solver.spans), self._runs(), strict=True)
+        return [(span[0] + rows, mixture) for span, run in runs for rows, mixture in run.mixtures(name) or ()]
 
     def joint(self, names: tuple[str, ...]) -> Array:
         return np.concatenate([run.joint(names) for run in self._runs()][::-1])

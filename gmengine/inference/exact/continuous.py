@@ -14,7 +14,8 @@ from gmengine.families.complete import CompleteRows
 from gmengine.families.gaussian import Detail, GaussianFactor
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.gaussian_moments import factor_moments
-from gmengine.families.outcome_rows import rows_of
+from gmengine.families.mixture import Mixture
+from gmengine.families.outcome_rows import DistributionRows, rows_of
 from gmengine.families.regression import CasePosterior
 from gmengine.families.whitening import any_singular
 from gmengine.graph.nodes import Ref
@@ -23,6 +24,7 @@ from gmengine.inference.boundary import BoundaryMessage, GaussianMessage, first_
 from gmengine.inference.exact.gaussian_cliques import GaussianTree
 from gmengine.inference.exact.gaussian_tree import Propagation
 from gmengine.inference.exact.pooling import CannotPool
+from gmengine.inference.solution import Mixtures, in_every_row
 from gmengine.inference.stationary import GaussianPast, pasts_of
 from gmengine.inference.statistics import Statistics
 from gmengine.planning.cost import case_floats
@@ -166,6 +168,15 @@ class GaussianRun:
                 spread[rows] = block_spread
         return mean, spread
 
+    def mixtures(self, name: str, posterior: Array, smooth: bool) -> Mixtures:
+        found = []
+        for rows, marginal in self._marginals(name, smooth, "variance"):
+            assert marginal.spread is not None
+            weights, cases = posterior[rows], (marginal.mean, marginal.spread[marginal.label])
+            mean, variance = (by_case.reshape(*weights.T.shape, -1).swapaxes(0, 1) for by_case in cases)
+            found.append((np.arange(len(posterior))[rows], Mixture.normal(weights, mean, variance)))
+        return found
+
     def family_moments(self, name: str, posterior: Array, smooth: bool) -> tuple[Array, Array]:
         blocks = ((factors[name].layout.scope, propagation) for factors, propagation in self.blocks())
         parts = [joint_moments(p.belief(scope, smooth), posterior[p.cases.rows].T) for scope, p in blocks]
@@ -266,6 +277,10 @@ class OutcomeRun:
 
     def marginal(self, name: str, posterior: Array, smooth: bool, detail: Detail) -> tuple[Array, Array | None]:
         return self.engine.rows.posterior(self.values, posterior, detail == "cov")
+
+    def mixtures(self, name: str, posterior: Array, smooth: bool) -> Mixtures:
+        assert isinstance(self.engine.rows, DistributionRows)
+        return in_every_row(self.engine.rows.mixture(self.values, posterior))
 
 
 def continuous_engine(

@@ -21,7 +21,7 @@ from gmengine.inference.exact.continuous import GaussianRun, OutcomeRun, continu
 from gmengine.inference.exact.discrete import DiscreteEngine
 from gmengine.inference.exact.first_rows import best_with_past_summed
 from gmengine.inference.exact.gaussian_tree import Propagation
-from gmengine.inference.solution import Goal, Solution, Solver
+from gmengine.inference.solution import Goal, Mixtures, Solution, Solver
 from gmengine.inference.statistics import Statistics
 from gmengine.kernels.contractions import BEST
 from gmengine.planning.cost import estimate, why_not_exact
@@ -257,6 +257,12 @@ class ExactSolution(Solution):
             return certain(self.engine.evidence.seen[name].values, detail)
         run = self._run_of(name)
         return run.marginal(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER, detail)
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        if name not in self.plan.visibility.gappy:
+            return []
+        run = self._run_of(name)
+        return run.mixtures(name, self.posteriors[run.engine.part.boundary], self.goal is not Goal.FILTER)
 
     def family_moments(self, name: str) -> tuple[Array, Array]:
         run = self._run_of(name)

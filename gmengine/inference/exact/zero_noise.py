@@ -22,7 +22,7 @@ from gmengine.graph.structure import Family, Values
 from gmengine.inference.exact.continuous import WithoutDensity
 from gmengine.inference.exact.engine import Engine
 from gmengine.inference.exact.hard_statistics import HardStatistics
-from gmengine.inference.solution import Goal, Solution, Solver, Wrapped
+from gmengine.inference.solution import Goal, Mixtures, Solution, Solver, Wrapped
 from gmengine.kernels.batched import apply
 from gmengine.parameters.forms import as_variances
 from gmengine.planning.limits import lacks_density, noiseless_families
@@ -75,6 +75,9 @@ class InTheLimit(Wrapped):
     def objective(self) -> float:
         assert self.cost is not None
         return -self.cost
+
+    def mixtures(self, name: str) -> Mixtures | None:
+        return self.inner.mixtures(name) if self.plan.structure.nodes[name].distribution else self.one_normal(name)
 
     def row_log_likelihood(self) -> None:
         return None

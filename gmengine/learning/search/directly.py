@@ -25,7 +25,7 @@ class DirectSearch(Search):
         super().search()
         if self._new_runs.are_direct and not self._is_sound(self.best()):
             self._spent, self._new_runs.is_allowed = self.e_steps, False
-            self._forget()
+            self.forget()
             super().search()
 
     def _is_sound(self, run: Run) -> bool:

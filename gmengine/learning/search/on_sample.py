@@ -9,9 +9,11 @@ import numpy as np
 from gmengine.data.evidence import Evidence
 from gmengine.inference.blocks.solver import BlockSolver
 from gmengine.inference.solution import Solver
+from gmengine.learning.direct import DirectRun, DirectRuns
 from gmengine.learning.rows import Rows
 from gmengine.learning.run import Run
-from gmengine.learning.search.race import STAGE_TOLERANCE, Search
+from gmengine.learning.search.directly import DirectSearch
+from gmengine.learning.search.race import STAGE_TOLERANCE, Learner, Search
 
 _ITERATIONS = 100  # on a sample
 _FEWEST_ROWS, _FOR_A_STATE, _FOR_A_PARAMETER = 3000, 100, 6  # of a sample from memory
@@ -50,12 +52,15 @@ class SampledSearch(Search, ABC):
             limits = replace(
                 limits, iterations=min(limits.iterations, _ITERATIONS), tol=max(limits.tol, STAGE_TOLERANCE)
             )
-        race = self._on_sample = Search(like, Rows.of(sample), limits, self.floors, self._report)
+        may_be_direct = limits.accelerate and limits.iterations and not self.has_states
+        kind, learner = (DirectSearch, Learner(DirectRuns())) if may_be_direct else (Search, Learner())
+        race = self._on_sample = kind(like, Rows.of(sample), limits, self.floors, self._report, learner)
         race.scales = self.scales
         if (self.all_started and limits.restarts in ("auto", 0, 1)) or (is_all and limits.restarts in (0, 1)):
             race.begin()
-        else:
+        if not race.runs or (is_all and isinstance(race.runs[0], DirectRun)):
             self._has_raced = True
+            race.forget()
             race.search()
         # Where the sample is all the rows, the history is that of the winning run from its start, as it is in memory.
         number, run = race.runs.index(race.best()), self._take_over(from_its_start=is_all)
@@ -73,9 +78,13 @@ class SampledSearch(Search, ABC):
         race = self._on_sample
         assert race is not None
         winner, self.first_start = race.best(), race.first_start
-        start = race.start_of[winner] if from_its_start else winner.point.values
+        is_done = from_its_start and isinstance(winner, DirectRun)  # blocks cannot take its steps
+        start = race.start_of[winner] if from_its_start and not is_done else winner.point.values
         self.solver.settle(start)
-        return self._enter(winner.maximiser, start)
+        run = self._enter(winner.maximiser, start)
+        if is_done:
+            run.history, run.is_stuck = list(winner.history), winner.has_settled(self.least_gain)
+        return run
 
 
 class BlockSearch(SampledSearch):

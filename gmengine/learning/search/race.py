@@ -95,9 +95,9 @@ class Search:
         self.has_states = any(node.discrete for node in hidden)
         self.all_started = self.structure.has_all_starts
         self._atoms = Atoms(self.given)
-        self._forget()
+        self.forget()
 
-    def _forget(self) -> None:
+    def forget(self) -> None:
         self.runs, self.start_of, self.random = (
             list[Run](),
             dict[Run, Values](),

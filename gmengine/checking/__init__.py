@@ -1,0 +1,1 @@
+"""Whether a model is any good: residuals, and back-tests of its forecasts."""
