@@ -15,7 +15,7 @@ from gmengine.fitting.fit import whole_fit
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import is_whole
 from gmengine.host.silence import silenced
-from gmengine.inference.origins import Origins, origins
+from gmengine.inference.origins import Origins, linked_nodes, origins
 from gmengine.inference.solution import Goal
 from gmengine.inference.solvers import by_first_method
 from gmengine.inference.stationary import checked_values
@@ -231,7 +231,7 @@ class _Forecasts:
                 gaps = (column.mask().T | (self._steps != step)).T
                 columns |= {} if gaps.all() else {name: Column.of(column.values * ~gaps, gaps)}
             known = future.with_columns(columns)
-            problem = stream.problem(known, (), continued=False, filtering=True)
+            problem = stream.problem(known, linked_nodes(known.structure), continued=False, filtering=True)
             if not problem.choice().by_exact_engine:
                 problem = replace(problem, request=replace(problem.request, method="particles", groups=None))
             run = partial(stream.run, problem, evidence=known, goal=Goal.PREDICTION)

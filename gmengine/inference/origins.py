@@ -62,7 +62,7 @@ def origins(evidence: Evidence, values: Values, request: Request, rows: Ints) ->
     if is_first.all():
         return
     fresh = replace(fresh, visibility=Visibility.of(evidence, continued=True))  # one plan for every stretch
-    choice = fresh.problem(evidence, _linked(structure), continued=True, filtering=True).choice()
+    choice = fresh.problem(evidence, linked_nodes(structure), continued=True, filtering=True).choice()
     if choice.by_exact_engine:
         budget = _OPERATIONS / (estimate(choice.plan).operations + _FOR_A_ROW)
         yield from _in_rounds(evidence, fresh, rows[~is_first], budget)
@@ -70,13 +70,14 @@ def origins(evidence: Evidence, values: Values, request: Request, rows: Ints) ->
         yield from _row_by_row(evidence, fresh, rows[~is_first])
 
 
-def _linked(structure: Structure) -> list[str]:
+def linked_nodes(structure: Structure) -> list[str]:
+    """Those whose messages a stream carries, and which each of its plans must therefore keep."""
     return [name for name, family in structure.families.items() if family.longest_lag or family.node.per_sequence]
 
 
 def _advanced(evidence: Evidence, start: Origins, stops: Ints) -> Origins:
     stream, stretch = start.stream, start.stream.attach(evidence.stretches(start.rows, stops - start.rows))
-    problem = stream.problem(stretch, _linked(evidence.structure), continued=True, filtering=True)
+    problem = stream.problem(stretch, linked_nodes(evidence.structure), continued=True, filtering=True)
     choice, solution = by_first_method(problem, lambda choice: stream.run(problem, choice, stretch, Goal.PREDICTION))
     provenance = start.provenance if choice.provenance.exact else choice.provenance
     doubt = start.doubt or (None if solution.diagnostics.converged else solution)

@@ -13,6 +13,7 @@ from gmengine.data.reading import read_evidence, read_inputs
 from gmengine.errors import Error
 from gmengine.graph.graph import Graph, structure_of
 from gmengine.graph.nodes import Ref, is_whole
+from gmengine.inference.origins import linked_nodes
 from gmengine.inference.sampler import Sampler
 from gmengine.inference.second_opinion import warn_if_poor
 from gmengine.inference.solution import Answers, Goal, InRows
@@ -71,8 +72,7 @@ def forecast(
         )
     elif past.sequences == 1 and past.index is not None and future.index is None:
         future = replace(future, index=continued_index(past.index, steps))
-    linked = [name for name, family in structure.families.items() if family.longest_lag or family.node.per_sequence]
-    problem = stream.problem(past, linked, continued=True)
+    problem = stream.problem(past, linked_nodes(structure), continued=True)
 
     def work(choice: MethodChoice) -> Posterior:
         warn_if_poor(problem, choice, past, past.structure.with_row_values(stream.values))

@@ -8,7 +8,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence
 from gmengine.graph.structure import Values
-from gmengine.inference.origins import Origins, origins
+from gmengine.inference.origins import Origins, linked_nodes, origins
 from gmengine.inference.solution import Goal, InRows, Solution
 from gmengine.inference.solvers import by_first_method
 from gmengine.planning.methods import Provenance
@@ -33,7 +33,7 @@ class OneStepAhead:
     def _solved(self, batch: Origins, known: Evidence, asked: tuple[str, ...]) -> Solution:
         stream, rows = batch.stream, known.stretches(batch.rows, np.ones_like(batch.rows))
         rows = stream.attach(rows if known.structure.temporal else replace(rows, starts=rows.starts[[0, -1]]))
-        problem = stream.problem(rows, asked, continued=False)
+        problem = stream.problem(rows, (*asked, *linked_nodes(known.structure)), continued=False)
         choice, solution = by_first_method(problem, lambda choice: stream.run(problem, choice, rows, Goal.FILTER))
         for provenance in (choice.provenance, batch.provenance):
             self.provenance = self.provenance if provenance.exact else provenance
