@@ -21,6 +21,7 @@ from benchmarks.factors import factor_race
 from benchmarks.formulas import airline_race, disease_race
 from benchmarks.grid import grid_race
 from benchmarks.limits import Limits, measure_limits
+from benchmarks.many import backtest_race, each_race
 from benchmarks.mixtures import hmm_race, mixture_race, sequences_race, small_race, viterbi_race
 from benchmarks.networks import network_race
 from benchmarks.report import duration, markdown, setting
@@ -106,6 +107,8 @@ def table_of_work(networks: Path, tables: Path) -> dict[str, Row]:
         "regimes": on_file("HMM, 3 states", "sp500", whole_fits.regimes_race, 2780, target=2),
         "vq": Row("VQ, 16 codes, 8-D", whole_fits.codes_race, 20_000, 1, 1000),
         "pca": Row("PCA, 10 of 500 columns", whole_fits.components_race, 5000, 1, 1000),
+        "each": Row("Trend and season for each series, of 120 rows", each_race, 1000, 5, 2, "sequence"),
+        "backtest": Row("Back-test of a trend and season, 12 steps", backtest_race, 1000, 20),
         "cav": disease("seen"),
         "cav-hidden": disease("hidden"),
         "mixed": Row("Random intercept and slope, 10 visits each", mixed_race, 5000, 10, unit="subject"),

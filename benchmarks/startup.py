@@ -1,26 +1,23 @@
-"""Time the import and the first fits, each in a fresh process, and print Markdown tables.
+"""Time the import and the README's example, each in a fresh process, and print Markdown tables.
 
-The first run of a fit has an empty cache of compiled kernels, and the second has what the first left there.
+The first run of the example has an empty cache of compiled kernels, and the second has what the first left there.
 """
 
 import argparse
 import os
+import re
 import subprocess
 import sys
 import tempfile
+from pathlib import Path
 
 from benchmarks.report import duration, markdown, setting
 
 TARGET = 2  # the most that `import gmengine` may take, as a multiple of the baseline
 BASELINE = "import numpy, scipy.linalg"
 IMPORTS = [BASELINE, "import gmengine", "import gmengine; gmengine.fit"]
-FITS = {"HMM, 3 states": "hmm(4, 3)", "LDS, 2 hidden": "lds(4, 2)"}
-_FIT = """
-import numpy as np, gmengine as gm
-rng = np.random.default_rng(0)
-data = np.repeat(rng.normal(size=(25, 2)), 20, axis=0) @ rng.normal(size=(2, 4)) + rng.normal(size=(500, 4))
-gm.fit(gm.templates.{template}, data, restarts=1)
-"""
+README = Path(__file__).parents[1] / "README.md"
+FIRST_RUN_TARGET = 4  # as a multiple of the second
 
 
 def main() -> None:
@@ -40,11 +37,12 @@ def main() -> None:
             for code, taken, verdict in zip(IMPORTS, best, verdicts, strict=True)
         ]
         print(markdown(["statement", "time", "ratio", "target"], imports), end="\n\n", flush=True)
-        fits = []
-        for number, (name, template) in enumerate(FITS.items()):
-            empty = usual | {"NUMBA_CACHE_DIR": f"{scratch}/kernels-{number}"}
-            fits.append([name, *(f"{_seconds(_FIT.format(template=template), empty):.1f} s" for _ in range(2))])
-    print(markdown(["import and fit 500 rows of 4 columns", "first run", "second run"], fits))
+        example = re.findall(r"```python\n(.*?)```", README.read_text("utf-8"), re.DOTALL)[0]
+        empty = usual | {"NUMBA_CACHE_DIR": f"{scratch}/kernels", "MPLBACKEND": "agg"}
+        first, second = _seconds(example, empty), _seconds(example, empty)
+    verdict = f"at most {FIRST_RUN_TARGET}×: " + ("met" if first <= FIRST_RUN_TARGET * second else "MISSED")
+    row = ["the README's first example", duration(first), duration(second), f"{first / second:.1f}×", verdict]
+    print(markdown(["work", "first run", "second run", "ratio", "target"], [row]))
     print(f"\n{setting()}")
 
 

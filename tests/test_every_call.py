@@ -187,6 +187,15 @@ def anomaly_scores(case):
     assert (scores.tail_probability[scored] <= 1).all() and (scores.score[scored] >= 0).all()
 
 
+def residuals(case):
+    found = gm.residuals(case.graph, case.data)
+    assert all(len(scores) == rows_in(case) and not np.isinf(scores).any() for scores in found.values())
+
+
+def backtest(case):
+    assert_no_nan(gm.backtest(case.graph, case.data, 2, start=max(map(length, case.data)) - 2).scores["forecasts"])
+
+
 def compare(case):
     table = gm.compare([case.graph, case.unstarted], case.data, max_iter=1, restarts=1, tuning=BRIEF).to_frame()
     assert len(table) == 2
@@ -269,6 +278,9 @@ OTHERS = {
     "save and load": (save_and_load, 8, 1),
     "views": (views, 20, 1),
     "anomaly_scores": (anomaly_scores, 10, 0.6),
+    "predict": (partial(infer, method="exact", mode="predict"), 12, 0.3),
+    "residuals": (residuals, 6, 0.5),
+    "backtest": (backtest, 6, 0.5),
     "compare": (compare, 3, 0.6),
     "Classifier": (classifier, 5, 0.6),
     "rotate": (rotate, 12, 0.2),

@@ -154,3 +154,13 @@ def test_indices_with_gaps_compare_likelihoods_of_the_same_values(factors):
     assert found["df"] == 4 and found["cfi"] > 0.98
     assert found["chi2"] == pytest.approx(2 * (gm.fit(saturated, y).log_likelihood - fit.log_likelihood), abs=1e-5)
     assert_allclose((scaled["x->y"] ** 2).sum(1) + scaled["y.noise"], 1)
+
+
+@pytest.mark.filterwarnings("ignore::gmengine.FitWarning")
+def test_two_vanished_variances_leave_the_others_their_errors(reference_table):
+    y = reference_table("airline.csv")["passengers"].to_numpy(float)
+    fit = gm.fit((gm.parts.trend() + gm.parts.seasonal(12)).graph(), y)
+    held = gm.fit((gm.parts.trend(noise=0) + gm.parts.seasonal(12)).graph(noise=0), y)
+    assert fit.on_boundary.keys() == {"y.noise", "trend.noise"} and not fit.unidentified
+    for key in ("trend_slope.noise", "seasonal.noise"):
+        assert_allclose(fit.standard_errors()[key], held.standard_errors()[key], rtol=0.01)

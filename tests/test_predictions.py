@@ -213,7 +213,7 @@ def test_a_method_that_goes_row_by_row_predicts_as_it_forecasts(method):
     y = gm.sample(graph, 8)["y"]
     post = gm.infer(graph, y, mode="predict", method=method)
     assert not post.exact and post.method == method
-    assert_allclose(post["y"].mean[6], gm.forecast(graph, y[:6], 1, method=method)["y"].mean[0], rtol=0.08)
+    assert_allclose(post["y"].mean[6], gm.forecast(graph, y[:6], 1, method="structured")["y"].mean[0], rtol=0.08)
     assert np.isfinite(gm.residuals(graph, y, method=method)["y"]).all()
     assert np.isfinite(gm.backtest(graph, y, 2, start=5, method=method).scores).all(axis=None)
 

@@ -53,7 +53,7 @@ def estimates(structure: Structure, start: Values | None) -> Iterator[Estimate]:
         if slot and not name:
             constraint, values, slopes = constraint.unlinked, constraint.natural(held), natural_error(slot, slopes)
         free = np.tril(parameter.free) if constraint.form == "full" else parameter.free
-        if start is not None and constraint.keeps_zeros and np.shape(start.get(tie)) == held.shape:
+        if start is not None and constraint.keeps_zeros and tie in start and start[tie].shape == held.shape:
             free = free & ~(parameter.constraint.is_zero(start[tie]) & parameter.constraint.is_zero(held))
         for index in map(tuple, np.argwhere(free).tolist()):
             numbers = [str(place) if size > 1 else None for place, size in zip(index, free.shape, strict=True)]
@@ -90,7 +90,7 @@ def covariance(entries: list[Estimate], uncertainty: Uncertainty) -> Any:
 
     names = [entry.name for entry in entries]
     known = [entry.slope + 0 * uncertainty.errors[entry.tie][entry.index] for entry in entries]  # NaN where it has none
-    moves = [uncertainty.spreads[entry.tie][:, *entry.index] for entry in entries]
+    moves = [np.moveaxis(uncertainty.spreads[entry.tie], 0, -1)[entry.index] for entry in entries]
     root = np.reshape(moves, (len(entries), -1) if entries else (0, 0))
     return pd.DataFrame(root @ root.T * np.outer(known, known), names, names)
 

@@ -69,7 +69,8 @@ def summarise(
 ) -> Summary:
     import pandas as pd
 
-    names, rows, compared, score = [], [], contrasts(structure, structure.values()), float(ndtri((1 + level) / 2))
+    rows: list[tuple[Any, ...]] = []
+    names, compared, score = [], contrasts(structure, structure.values()), float(ndtri((1 + level) / 2))
     large = {tie: p.free.size for tie, p in structure.parameters.items() if p.free.size > MOST_HELD}
     left_out = [f"{tie} has {size:,} entries, and is left out." for tie, size in large.items()]
     errors = uncertainty.errors if uncertainty else None

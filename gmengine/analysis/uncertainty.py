@@ -151,11 +151,13 @@ def _lifted(vector: Array, logs: Mask, objective: Objective) -> Array:
     """Beside a vanished variance, the gradient is mostly rounding. So it is raised, as far as does not matter."""
     for place in np.flatnonzero(logs):
         with suppress(*REJECTED):
+            before = objective.evaluate(vector).value
             for _ in range(_LIFTS):
-                higher = vector + _LIFT * (np.arange(len(vector)) == place)
-                if not 0 < abs(_gradient(objective, higher)[place]) < _NEGLIGIBLE:
+                higher = objective.evaluate(vector + _LIFT * (np.arange(len(vector)) == place))
+                cost = abs(higher.value - before)
+                if not (cost < _NEGLIGIBLE / 2 and objective.gradient(higher)[place]):
                     break
-                vector = higher
+                vector = higher.vector
     return vector
 
 

@@ -225,7 +225,7 @@ class _Forecasts:
         """For each step, the likelihood of its row after the empty ones before it."""
         scores, stream, future = np.empty(len(self.rows)), self._batch.stream, self._future
         for step in range(self._lengths.max()):
-            columns = {}
+            columns: dict[str, Column] = {}
             for name in _scored(self._evidence):
                 column = self._evidence.seen[name].take(self.rows)
                 gaps = (column.mask().T | (self._steps != step)).T

@@ -54,7 +54,8 @@ class Residuals(Mapping[str, Array]):
 
     def _by_column(self) -> list[tuple[Hashable, Array]]:
         """With each sequence's rows together."""
-        evidence, columns = self._evidence, []
+        evidence = self._evidence
+        columns: list[tuple[Hashable, Array]] = []
         for name, scores in self._scores.items():
             node = evidence.structure.nodes[name]
             labels = evidence.columns.get(name) or ([name] if node.discrete else node.entry_names())

@@ -55,7 +55,7 @@ def backtest(
             result = gm.backtest(graph, labelled, steps, start=start, every=every, refit=refit, level=level, **options)
     scores = result.scores.reset_index()
     report.say(f"Method: {result.method}{'' if result.exact else ' (approximate)'}")
-    report.show(list(scores.columns), scores.itertuples(index=False))
+    report.say(scores.to_string(index=False, float_format="{:.4g}".format))
     report.facts |= {"method": result.method, "exact": result.exact, "start": start, "scores": scores.to_dict("list")}
     if run.out:
         report.table(scores, "scores.csv")

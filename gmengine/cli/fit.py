@@ -1,6 +1,7 @@
 """The `fit` command."""
 
 from contextlib import nullcontext
+from pathlib import Path
 from typing import Annotated
 
 from typer import Option
@@ -73,7 +74,8 @@ def fit(
             warn_if_unsettled(posterior, report)
         if run.out and page:
             with working("Writing the report"):
-                title = problem.model if str(data) == "-" else f"{problem.model} on {data.name}"
+                name = Path(model).name if problem.model == model else problem.model
+                title = name if str(data) == "-" else f"{name} on {data.name}"
                 result.report(report.file("report.html"), title=title, index=problem.labels)
     report.finish()
 

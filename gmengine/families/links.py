@@ -94,6 +94,7 @@ class Links:
         weights = plain(self.weights[:, :, regressors.normal]).take(regressors.variant, 0)
         if not self.predictor.family.node.discrete:
             return weights
+        assert regressors.cov is not None
         by_case = np.ascontiguousarray(weights.transpose(1, 2, 0))  # numpy is slow along short last axes
         cov = np.einsum(
             "ikn,jkn->ijn", np.einsum("ikn,kln->iln", by_case, regressors.cov.transpose(1, 2, 0).copy()), by_case

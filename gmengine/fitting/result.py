@@ -1,6 +1,7 @@
 """What `fit` returns."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property, partial
 from pathlib import Path
@@ -165,10 +166,9 @@ class Fit:
     def summary(self, level: float = 0.95) -> Summary:
         """The estimates with their standard errors and intervals, as a table that prints."""
         checked_level(level)
-        try:
+        count = aic = bic = None
+        with suppress(TooLargeError):
             count, aic, bic = self.n_parameters, self.aic, self.bic
-        except TooLargeError:
-            count = aic = bic = None
         facts = {
             "Rows": self.n_rows, "Parameters": count, "Log-likelihood": self.log_likelihood,
             "Cost": self.cost, "AIC": aic, "BIC": bic, "Method": self.method,

@@ -36,7 +36,7 @@ def _set_state(node: Node, value: Any) -> Graph:
     chosen = [isinstance(value, Hashable) and bool(state == value) for state in states]
     if not any(chosen):
         raise GraphError(f"Node {node.name!r} has no state {value!r}. Its states are {listing(states)}.")
-    flags = {"observed": node.observed, "per_sequence": node.per_sequence, "columns": node.columns}
+    flags: dict[str, Any] = {"observed": node.observed, "per_sequence": node.per_sequence, "columns": node.columns}
     (alone := Graph()).discrete(node.name, node.labels or node.dim, table=np.array(chosen, float), **flags)
     return alone
 

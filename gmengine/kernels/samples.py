@@ -12,7 +12,7 @@ from gmengine.kernels.gaussian_sweep import Beliefs, FilterTrace, Smoothed, Tran
 def _arrays(kinds: str) -> list[Any]:
     """Each is a letter for float, integer or boolean, and its number of axes."""
     types = {"f": np.float64, "i": np.int64, "b": np.bool_}
-    return [np.zeros((1,) * int(axes), types[letter]) for letter, axes in kinds.split()]
+    return [np.zeros((1,) * int(kind[1]), types[kind[0]]) for kind in kinds.split()]
 
 
 def signatures() -> dict[str, tuple[Any, tuple[Any, ...]]]:

@@ -93,7 +93,7 @@ def score(program: Program, values: Array, gradient: Array) -> float:
             sums[i, j] = by_first[after[i], after[j] if j < k else n]
     _sum_powers(transition, True, sums, work)
     _scatter(sums, after, state)
-    _smooth_row(program, values, rows, state, np.int64(1), terms, gains, gram, 0.0, gradient, room)
+    _smooth_row(program, values, rows, state, np.int64(1), terms, gains, gram, 0.0, gradient, room)  # type: ignore[arg-type]
     return total
 
 

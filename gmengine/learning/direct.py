@@ -89,8 +89,8 @@ class DirectRun(Run):
             point = self.likelihood.e_step(self._m_step(self.maximiser.step))
             self._regressors = point.statistics
             return point
-        if self._newton is None and not isinstance(self.point, LatePoint) and (point := self._closed_form_point()):
-            return point  # its statistics were there already
+        if self._newton is None and not isinstance(self.point, LatePoint) and (known := self._closed_form_point()):
+            return known  # its statistics were there already
         if self._newton is None:
             coordinates = self.maximiser.coordinates(self.point.values, self._regressors)
             with np.errstate(all="ignore"):

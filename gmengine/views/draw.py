@@ -67,7 +67,7 @@ class _Views:
             for ref, switch in _links(self.structure, family):
                 links.setdefault((ref.name, switch, ref.lag > 0), []).append(ref.lag)
             for (parent, switch, lagged), lags in links.items():
-                label = ("&nbsp;&nbsp;" + ", ".join(f"t−{lag}" for lag in sorted(lags))) * lagged
+                label = ("&nbsp;&nbsp;" + _lags(sorted(lags))) * lagged
                 through = (
                     e.name for e in family.functions if not switch and any(Ref(parent, n) in e.parents for n in lags)
                 )
@@ -254,3 +254,8 @@ def _names(refs: Iterable[Ref]) -> str:
         else [*names[: _MOST_IN_CLIQUE - 1], f"{len(names) - _MOST_IN_CLIQUE + 1} more"]
     )
     return ",<br/>".join(", ".join(names[start : start + 3]) for start in range(0, len(names), 3))
+
+
+def _lags(lags: list[int]) -> str:
+    is_run = len(lags) > 3 and lags[-1] - lags[0] == len(lags) - 1
+    return f"t−{lags[0]} … t−{lags[-1]}" if is_run else ", ".join(f"t−{lag}" for lag in lags)

@@ -44,7 +44,7 @@ _STYLE = """
 body{font:15px/1.5 system-ui,sans-serif;color:#222;background:#fff;max-width:920px;margin:2em auto;padding:0 1em}
 h1{font-size:1.7em;margin:0;overflow-wrap:anywhere}h2{margin-top:1.8em;border-bottom:1px solid #ddd}
 h3{margin-bottom:.3em}
-nav a{margin-right:1.2em;color:#0072b2}p{overflow-wrap:anywhere}
+nav a{display:inline-block;margin-right:1.2em;color:#0072b2}p{overflow-wrap:anywhere}
 .row{display:flex;flex-wrap:wrap;gap:1.2em 1.2em;align-items:flex-start}.row>*{max-width:100%;overflow-x:auto}
 .top{align-items:center;gap:1em 2em}figure{margin:0}figure svg{max-width:100%;height:auto}
 .large{overflow:auto;max-height:600px;border:1px solid #ddd}.large svg{max-width:none;zoom:.5}

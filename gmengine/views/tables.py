@@ -54,7 +54,7 @@ def parameter_tables(structure: Structure, errors: Values, learnt: bool) -> list
     slots = sorted((slot for slot in shown if slot.moves == learnt), key=lambda slot: not slot.learnt)
     tables = [_parameter(structure, slot, errors) for slot in slots[:_MOST_PARAMETERS]]
     named = [
-        (name + (str(list(index)) if index else ""), with_error(value, errors[name][index] if errors else 0.0))
+        (name + (str(list(index)) if index else ""), with_error(value, float(errors[name][index]) if errors else 0.0))
         for name, variable in structure.learnt_variables.items()
         for index, value in islice(np.ndenumerate(np.asarray(variable.start)), _MOST_ROWS * _MOST_COLUMNS)
         if learnt and variable.free[index] and name not in structure.slots
