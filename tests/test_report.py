@@ -42,7 +42,7 @@ def awkward(tmp_path_factory):
 def assert_whole_and_inert(page):
     assert all(name in page.text for name in (STATE, OUTPUT, *LABELS, *COLUMNS, "</title><b id='leak'>"))
     assert "script" not in page.tags and ("id", "leak") not in page.attributes
-    assert page.tags.count("svg") == 8 and page.tags.count("section") == 4
+    assert page.tags.count("svg") == 9 and page.tags.count("section") == 5
 
 
 def test_it_holds_the_fit_and_refers_to_nothing_outside(awkward):

@@ -18,7 +18,7 @@ from gmengine.optimise.objective import REJECTED, Objective
 MAX_UNCERTAIN_PARAMETERS = 3000
 _DIFFERENCE, _ROUGH = 1e-4, 10.0
 _WIDE_DIFFERENCE = 0.3  # tried first for a log variance: near zero, rounding would pass for curvature
-_LIFTS, _LIFT, _NEGLIGIBLE = 4, 3.0, 3e-4  # steps in a log variance, and the nats that they may cost
+_LIFTS, _LIFT, _NEGLIGIBLE = 4, 3.0, 5e-4  # steps in a log variance, and the nats that they may cost
 _FAR_OUT = 6.0  # in a link
 _FLAT = 1e-7  # curvature, on the scale of correlations
 _TOUCHED = 2e-3  # an entry is not identified if flat directions move it this much, beside all directions together
@@ -155,7 +155,7 @@ def _lifted(vector: Array, logs: Mask, objective: Objective) -> Array:
             for _ in range(_LIFTS):
                 higher = objective.evaluate(vector + _LIFT * (np.arange(len(vector)) == place))
                 cost = abs(higher.value - before)
-                if not (cost < _NEGLIGIBLE / 2 and objective.gradient(higher)[place]):
+                if not (cost < _NEGLIGIBLE and objective.gradient(higher)[place]):
                     break
                 vector = higher.vector
     return vector

@@ -16,6 +16,7 @@ from gmengine.views.axes import MOST_POINTS, colour, legend
 from gmengine.views.escaping import for_matplotlib
 
 MOST_STATES = 40
+_MOST_STACKED_POINTS = 10_000  # beyond it a stack is drawn as an image, to keep an SVG small
 
 
 @dataclass(frozen=True)
@@ -136,6 +137,7 @@ def draw_stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[
         x, shares = x + np.array([-0.5, 0.5]), np.repeat(shares, 2, axis=0)
     tops = np.cumsum(shares, axis=1)
     style = {"step": "mid", "alpha": alpha, "linewidth": 0, "transform": ax.get_xaxis_transform()}
+    style["rasterized"] = shares.size > _MOST_STACKED_POINTS
     return [
         ax.fill_between(x, top - share, top, color=colour(state), **style)
         for state, (top, share) in enumerate(zip(tops.T, shares.T, strict=True))
