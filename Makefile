@@ -8,7 +8,7 @@ INSTALL_ARGS ?=
 WORKERS ?= auto
 MARKS ?= not slow
 
-.PHONY: help demo test test-all floors lint bench
+.PHONY: help demo test test-all floors lint bench docs pictures
 
 help:
 	@echo "make demo    fit four models to real data with the one engine"
@@ -16,6 +16,8 @@ help:
 	@echo "make test-all  also run the few slow ones, and every case of each sweep"
 	@echo "make floors  run the tests on the oldest versions that pyproject.toml allows"
 	@echo "make lint    run ruff and mypy"
+	@echo "make docs    build the manual in build/site, with the tour as a notebook"
+	@echo "make pictures  run the manual's examples and models/, and rewrite their output and pictures"
 	@echo "make bench   time the engine beside its peers (ARGS='hmm-8 fa' selects rows)"
 
 demo: $(VENV)/.base
@@ -37,6 +39,15 @@ lint: $(VENV)/.with-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy gmengine
+
+docs: $(VENV)/.with-docs
+	$(BIN)/python -m docs.tools reference
+	$(BIN)/sphinx-build --quiet --fail-on-warning --nitpicky --fresh-env --doctree-dir build/doctrees docs build/site
+	$(BIN)/python -m docs.tools notebook build/site/tour.ipynb
+
+pictures: $(VENV)/.with-test
+	$(BIN)/python -m docs.tools examples
+	$(BIN)/python -m docs.tools gallery
 
 bench: $(VENV)/.with-bench
 	$(BIN)/python -m benchmarks $(ARGS)

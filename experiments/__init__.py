@@ -1,4 +1,4 @@
-"""The two experiments of Ghahramani and Jordan's "Factorial hidden Markov models": docs/factorial-experiments.md."""
+"""The two experiments of Ghahramani and Jordan's "Factorial hidden Markov models": README.md has the results."""
 
 import os
 

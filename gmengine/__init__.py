@@ -1,5 +1,8 @@
 """Declare a graphical model; one engine derives its inference and learning.
 
+Start with `Graph` or `templates`, learn with `fit`, and ask with `infer`. The examples in the docstrings follow
+`import numpy as np` and `import gmengine as gm`.
+
 Each name is imported when it is first used, so that importing the package costs next to nothing.
 """
 
@@ -7,7 +10,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from gmengine import continuous_time, distributions, parts, priors, spectral, templates, wta
+    from gmengine import continuous_time, datasets, distributions, parts, priors, spectral, templates, wta
     from gmengine.analysis.anomalies import Anomalies, anomaly_scores
     from gmengine.analysis.autoencoder import autoencoder
     from gmengine.analysis.rotation import rotate
@@ -98,6 +101,7 @@ __all__ = [
     "check_distribution",
     "compare",
     "continuous_time",
+    "datasets",
     "decode",
     "diag",
     "difference",
@@ -136,6 +140,7 @@ _MODULES = {
     name: name
     for name in (
         "continuous_time",
+        "datasets",
         "distributions",
         "errors",
         "parts",

@@ -20,8 +20,36 @@ __all__ = ["linear", "table"]
 def table(rates: Any, elapsed: Any) -> Expression:
     """The table exp(Q × elapsed) of a Markov jump process.
 
-    `rates` is a square array, Param or formula whose entries off the diagonal are those of the generator Q. A Param
-    that is a factor or an entry of it stays non-negative, and its zeros stay zero.
+    Parameters
+    ----------
+    rates : square array, Param or formula
+        Its entries off the diagonal are those of the generator Q. A Param that is the rates, or a factor or an entry of
+        them, stays non-negative, and its zeros stay zero.
+    elapsed : input node or number
+        The time since the row before. It may be 0 in the first row of a sequence, where it is not used.
+
+    Returns
+    -------
+    formula
+        For the `table` of a discrete chain.
+
+    Raises
+    ------
+    gm.GraphError
+        If the rates are not square, or are negative.
+
+    Notes
+    -----
+    The exponential is by scaling and squaring, with no eigenvalues, so stiff and defective matrices are like any other.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> table = gm.continuous_time.table([[0, 1], [0, 0]], graph.input("elapsed"))
+    >>> s = graph.discrete("s", 2, table=table, initial=[1, 0])
+    >>> graph.edge(s.lag(1), s)
+    >>> gm.infer(graph, {"elapsed": [0, np.log(2)]})["s"].probs.round(2).tolist()
+    [[1.0, 0.0], [0.5, 0.5]]
     """
     given = as_expression(rates)
     if len(given.shape) != 2 or given.shape[0] != given.shape[1]:
@@ -30,10 +58,36 @@ def table(rates: Any, elapsed: Any) -> Expression:
 
 
 def linear(drift: Any, diffusion: Any, elapsed: Any) -> tuple[Expression, Expression]:
-    """The weight and the noise of dx = drift @ x dt + dW, where the covariance of W grows by `diffusion` in unit time.
+    """The weight and the noise of dx = drift @ x dt + dW.
 
-    Each is a matrix, a diagonal, or a number for that multiple of the identity. A Param as the diffusion stays a
-    covariance.
+    Parameters
+    ----------
+    drift : value
+        A matrix, a diagonal, or a number for that multiple of the identity.
+    diffusion : value
+        Likewise, the growth of W's covariance in unit time. A Param here stays a covariance.
+    elapsed : input node or number
+        The time since the row before.
+
+    Returns
+    -------
+    weight, noise : formula
+        For the lagged edge and the noise of a Gaussian chain.
+
+    Raises
+    ------
+    gm.GraphError
+        If the shapes do not agree.
+
+    Examples
+    --------
+    >>> pull, shocks = gm.Param(1.0, name="pull", bounds=(0, None)), gm.Param(1.0, name="shocks")
+    >>> graph = gm.Graph()  # an Ornstein-Uhlenbeck process, from its long-run variance
+    >>> weight, noise = gm.continuous_time.linear(-pull, shocks, graph.input("elapsed"))
+    >>> x = graph.gaussian("x", bias=0, noise=noise, initial=(0, shocks / (2 * pull)))
+    >>> graph.edge(x.lag(1), x, weight)
+    >>> gm.infer(graph, {"elapsed": [0, 0.3, 5]})["x"].cov.ravel().round(2)
+    array([0.5, 0.5, 0.5])
     """
     slope, spread = (as_expression(part.values if isinstance(part, Diagonals) else part) for part in (drift, diffusion))
     if isinstance(spread.head, Variable) and len(spread.shape) == 2 and spread.size > 1:

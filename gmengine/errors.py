@@ -8,31 +8,99 @@ from numbers import Real
 
 
 class Error(ValueError):
-    """Base of every error that gmengine raises on purpose."""
+    """The base of every error that gmengine raises on purpose. It is a `ValueError`.
+
+    Alone, it marks a bad argument. Messages name the cause, and count rows from 0.
+
+    Examples
+    --------
+    >>> gm.set_threads(0)
+    Traceback (most recent call last):
+        ...
+    gmengine.errors.Error: The number of threads must be a whole number from 1 to 1,024, not 0.
+    """
 
 
 class GraphError(Error):
-    """A graph or one of its parameters is not valid."""
+    """A graph or one of its parameters is not valid, or a parameter that is needed has no value.
+
+    Examples
+    --------
+    >>> gm.templates.hmm(1, 2)["z"]
+    Traceback (most recent call last):
+        ...
+    gmengine.errors.GraphError: The graph has no node 'z'. Choose from: 's', 'y'.
+    """
 
 
 class DataError(Error):
-    """The data do not fit the graph."""
+    """The data do not suit the graph, or are impossible under it.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> faults = graph.poisson("faults", rate=1)
+    >>> gm.infer(graph, [1, -2])
+    Traceback (most recent call last):
+        ...
+    gmengine.errors.DataError: The Poisson node 'faults' has -2 in row 1. Counts must be whole numbers from 0.
+    """
 
 
 class TooLargeError(Error):
-    """Exact inference would cost more than the limit allows."""
+    """The work would pass `memory_limit`, or another limit of size. It is raised before the memory is spent.
+
+    Examples
+    --------
+    >>> gm.Graph().discrete("s", 10**9)
+    Traceback (most recent call last):
+        ...
+    gmengine.errors.TooLargeError: Node 's': states is past the limit of 1,000,000. Use a smaller node.
+    """
 
 
 class FitWarning(UserWarning):
-    """A fit finished, with something that its user should know."""
+    """A fit finished, with something that its user should know. Each is also in `Fit.warnings`.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="ignore", category=gm.FitWarning):
+    ...     fit = gm.fit(gm.templates.hmm(1, 2), gm.datasets.us_growth()["gdp"], max_iter=1, restarts=1)
+    >>> fit.converged, len(fit.warnings)
+    (False, 1)
+    """
 
 
 class ConvergenceWarning(UserWarning):
-    """An approximate method stopped before its answer to a query had settled."""
+    """An approximate method stopped before its answer to a query had settled, or failed its check.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> with warnings.catch_warnings(action="error", category=gm.ConvergenceWarning):  # insist on a settled answer
+    ...     posterior = gm.infer(gm.parts.level(noise=1).graph(noise=1), [1.0, 2.0], method="structured")
+    >>> posterior.converged
+    True
+    """
 
 
 class DataWarning(UserWarning):
-    """The data were taken as they are, which may not be what their user meant."""
+    """The data were taken as they are, which may not be what their user meant.
+
+    Rows are consecutive steps, whatever their dates. So a graph with lags warns if a pandas index, or else a frame's
+    only column of dates, runs backwards, repeats a date or skips steps of an evident frequency. Nights, weekends and
+    up to four holidays in a row are no gap in data that are kept in trading hours or days.
+
+    Examples
+    --------
+    >>> import warnings
+    >>> backwards = gm.datasets.co2()[::-1]
+    >>> with warnings.catch_warnings(record=True, action="always") as caught:
+    ...     posterior = gm.infer(gm.parts.level(noise=1).graph(noise=1), backwards)
+    >>> [warning.category.__name__ for warning in caught]
+    ['DataWarning']
+    """
 
 
 def warn(note: str, category: type[Warning]) -> None:

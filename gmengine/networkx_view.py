@@ -11,12 +11,33 @@ MAX_UNROLLED = 2_000_000  # nodes and edges together
 
 
 def to_networkx(graph: Graph, rows: int | None = None) -> nx.MultiDiGraph:
-    """The nodes by name, with an arrow for each edge and each switch; changing it leaves `graph` as it is.
+    """A graph as a networkx one, with an arrow for each edge and each switch.
 
-    A node has `kind`, `dim`, `observed`, `per_sequence`, `labels` and `columns`. An arrow has `kind` ("edge",
-    "function" or "switch"), `lag` and `parameter`, the key of its weight in `graph.params` or None.
-    With `rows`, the graph is unrolled: nodes are `(name, row)`, a per-sequence one is `(name, None)`, and there are
-    no cycles.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Its parameters need no values.
+    rows : int, optional
+        Unroll it over this many, so that it has no cycles. Nodes are then `(name, row)`, or `(name, None)` if they are
+        per-sequence. A node's first rows have only the arrows that its `initial` keeps, and the shared past of
+        "stationary" nodes is not shown.
+
+    Returns
+    -------
+    networkx.MultiDiGraph
+        A node has `kind`, `dim`, `observed`, `per_sequence`, `labels` and `columns`. An arrow has `kind` ("edge",
+        "function" or "switch"), `lag`, and `parameter`: the key of its weight, or None.
+
+    Raises
+    ------
+    gm.Error
+        If `rows` is not valid, or the view would be too large.
+
+    Examples
+    --------
+    >>> import networkx as nx
+    >>> nx.is_d_separator(gm.to_networkx(gm.templates.hmm(1, 2), rows=3), {("y", 0)}, {("y", 2)}, {("s", 1)})
+    True
     """
     families = structure_of(graph).without_ages.families
     if rows is not None and not (is_whole(rows) and rows >= 1):

@@ -1,7 +1,6 @@
 """Parts of a time series that add up to one graph: `(trend() + seasonal(12) + arma(1, 1)).graph()`.
 
-Each declares a hidden node, under its `name`, that is its share of the series. They use the DSL and nothing
-else. A `noise` is a variance: learnt unless it is given, as a number or a Param.
+They use the DSL and nothing else.
 """
 
 import math
@@ -42,7 +41,27 @@ _ON = "A regression takes the name of an input, whose values go in the data. Tha
 
 @dataclass(frozen=True, repr=False)
 class Parts:
-    """One part, or a sum of them."""
+    """One part of a time series, or a sum of them. Each declares a hidden node that is its share of the series.
+
+    What wanders starts from a flat prior. ARMA processes, and damped cycles and slopes, start from their long-run
+    distribution.
+
+    Attributes
+    ----------
+    names : tuple of str
+        Of the parts.
+
+    Notes
+    -----
+    The likelihood is that of statsmodels' `UnobservedComponents(..., use_exact_diffuse=True)` plus log(2π) / 2 for each
+    diffuse state, except that statsmodels starts a damped cycle from a flat prior. Its exact diffuse filter can fail on
+    slow harmonics, such as those of a year in weeks; it agrees there under a wide proper prior.
+
+    Examples
+    --------
+    >>> (gm.parts.trend() + gm.parts.seasonal(12)).names
+    ('trend', 'seasonal')
+    """
 
     names: tuple[str, ...]
     _declare: tuple[Callable[[Graph], Term], ...]
@@ -69,14 +88,66 @@ class Parts:
         return f"<Parts: {' + '.join(self.names)}>"
 
     def graph(self, name: str = "y", *, noise: Any = None, bias: Any = None, columns: Columns = None) -> Graph:
-        """With an observed node that is their sum, plus noise. Its bias is learnt where no part has a level."""
+        """A graph whose observed node is the sum of the parts, plus noise.
+
+        Parameters
+        ----------
+        name : str
+            That node's.
+        noise : value, optional
+            Its variance, which is learnt unless given. A plain ARMA model has `noise=0`.
+        bias : value, optional
+            By default 0 under a level, a trend or differences, and otherwise learnt.
+        columns : list, optional
+            The columns of a frame that hold it. By default its name, or `name[0]`, `name[1]`, ...
+
+        Returns
+        -------
+        Graph
+            An ordinary one.
+
+        Raises
+        ------
+        gm.GraphError
+            If two nodes would share a name.
+
+        Examples
+        --------
+        >>> list((gm.parts.trend() + gm.parts.seasonal(12)).graph())
+        ['y', 'trend', 'trend_slope', 'seasonal']
+        """
         graph = Graph()
         bias = 0 if bias is None and self._has_level else bias
         graph.gaussian(name, bias=bias, noise=_variance(noise), observed=True, columns=columns)
         return self.added_to(graph, name)
 
     def added_to(self, graph: Graph, child: Node | str | None = None) -> Graph:
-        """A copy of the graph with their nodes, which add to the mean or log rate of any `child`."""
+        """A copy of your own graph, with the parts' nodes in it.
+
+        Parameters
+        ----------
+        graph : Graph
+            The model. Its parameters need no values.
+        child : name, optional
+            A node of `dim` 1, to whose mean or link they add. Without one, join them by your own edges.
+
+        Returns
+        -------
+        Graph
+            The copy.
+
+        Raises
+        ------
+        gm.GraphError
+            If the child does not suit, or two nodes would share a name.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> visits = graph.poisson("visits", rate=1)
+        >>> gm.explain(gm.parts.level().added_to(graph, "visits")).method
+        'structured'
+        """
         if not isinstance(graph, Graph):
             raise GraphError(f"Parts are added to a gm.Graph, not to {type(graph).__name__}.")
         graph = graph.copy()
@@ -94,14 +165,65 @@ class Parts:
 
 
 def level(*, noise: Any = None, name: str = "level") -> Parts:
-    """A random walk: level[t] = level[t-1] + N(0, noise)."""
+    """A random walk: `level = level[t-1] + N(0, noise)`.
+
+    Parameters
+    ----------
+    noise : float or Param, optional
+        The variance of its shocks. It is learnt unless given, and 0 makes the part rigid.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> gm.forecast(gm.parts.level(noise=0).graph(noise=1), [1.0, 2.0, 6.0], 1)["y"].mean.round(2)
+    array([[3.]])
+    """
     return Parts((name,), (lambda graph: (_walk(graph, name, 1, _variance(noise)), 1),), True)
 
 
 def trend(*, noise: Any = None, slope_noise: Any = None, damping: Any = 1, name: str = "trend") -> Parts:
-    """trend[t] = trend[t-1] + slope[t-1] + N(0, noise), and slope[t] = damping slope[t-1] + N(0, slope_noise).
+    """A local linear trend, whose slope is the node `<name>_slope`.
 
-    The slope is the node `<name>_slope`. A damping below 1, or None to learn it, makes the slope stationary.
+        trend = trend[t-1] + slope[t-1] + N(0, noise)
+        slope = damping slope[t-1] + N(0, slope_noise)
+
+    Parameters
+    ----------
+    noise : float or Param, optional
+        The variance of its shocks. It is learnt unless given, and 0 makes the part rigid.
+    slope_noise : float or Param, optional
+        Likewise, for the slope.
+    damping : float, Param or None
+        Below 1, or None to learn it, makes the slope stationary.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> line = gm.parts.trend(noise=0, slope_noise=0).graph(noise=1)
+    >>> gm.forecast(line, [1.0, 3.0, 5.0], 2)["y"].mean.ravel().round(2)
+    array([7., 9.])
     """
     _check_damping(damping)
 
@@ -116,10 +238,36 @@ def trend(*, noise: Any = None, slope_noise: Any = None, damping: Any = 1, name:
 
 
 def seasonal(period: float, *, harmonics: int | None = None, noise: Any = None, name: str = "seasonal") -> Parts:
-    """A pattern that repeats every `period` rows, and drifts.
+    """A pattern that repeats, and drifts. By default, its sum over any one period is N(0, noise).
 
-    Without `harmonics`, the sum over any one period is N(0, noise). With them it is a sum of that many sinusoids, each
-    the first of a pair of entries in `<name>_state` that turns and takes N(0, noise); the period need not be whole.
+    Parameters
+    ----------
+    period : float
+        In rows. With `harmonics` it need not be whole.
+    harmonics : int, optional
+        Make it a sum of this many sinusoids, of periods `period / 1`, `period / 2`, ... Each is the first of a pair of
+        entries in `<name>_state` that turns and takes noise. Use it for a long period, since a row costs the cube of
+        the number of states.
+    noise : float or Param, optional
+        The variance of its shocks. It is learnt unless given, and 0 makes the part rigid.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> graph = (gm.parts.level(noise=0) + gm.parts.seasonal(2, noise=0)).graph(noise=1)
+    >>> gm.forecast(graph, [1.0, 5.0, 1.0, 5.0], 2)["y"].mean.ravel().round(2)
+    array([1., 5.])
     """
     _check_period(period)
     if harmonics is None and period != round(period):
@@ -150,8 +298,31 @@ def seasonal(period: float, *, harmonics: int | None = None, noise: Any = None, 
 def cycle(period: Any = None, *, damping: Any = None, noise: Any = None, name: str = "cycle") -> Parts:
     """An oscillation: the pair (cycle, `<name>_state`) turns by 2π / period, shrinks by `damping`, and takes noise.
 
-    A number fixes either. Otherwise it is learnt: from a Param's start, or from one that `fit` chooses.
-    `period_and_damping` reads them back.
+    Parameters
+    ----------
+    period, damping : float or Param, optional
+        A number fixes either. Otherwise it is learnt, from a Param's start or from one that `gm.fit` chooses. Where one
+        is learnt alone, or has a prior, bounds or a name, it is the parameter "cycle.period" or "cycle.damping".
+        `period_and_damping` reads both back.
+    noise : float or Param, optional
+        The variance of its shocks. It is learnt unless given, and 0 makes the part rigid.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> list(gm.parts.cycle(8, damping=0.9).graph())
+    ['y', 'cycle', 'cycle_state']
     """
     learns_period = period is None or isinstance(period, Param)
     first_period, first_damping = (
@@ -189,7 +360,30 @@ def cycle(period: Any = None, *, damping: Any = None, noise: Any = None, name: s
 
 
 def period_and_damping(graph: Graph, name: str = "cycle") -> tuple[float, float]:
-    """Of a cycle in a fitted graph."""
+    """Read a cycle's period and damping from a fitted graph.
+
+    Parameters
+    ----------
+    graph : Graph
+        With values.
+    name : str
+        The cycle's.
+
+    Returns
+    -------
+    period, damping : float
+        The period is in rows.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph has no such cycle.
+
+    Examples
+    --------
+    >>> np.round(gm.parts.period_and_damping(gm.parts.cycle(8, damping=0.9).graph()), 2)
+    array([8. , 0.9])
+    """
     if not isinstance(graph, Graph) or f"{name}_state" not in graph or graph[f"{name}_state"].dim > 1:
         raise GraphError(f"Expected a gm.Graph that has a cycle named {name!r}, not {graph!r}.")
     params, target = graph.params, f"{name}_turned" if f"{name}_turned" in graph else name
@@ -203,10 +397,41 @@ def period_and_damping(graph: Graph, name: str = "cycle") -> tuple[float, float]
 
 
 def arma(ar: Coefficients = 1, ma: Coefficients = 0, *, noise: Any = None, name: str = "arma") -> Parts:
-    """A stationary ARMA process, as z[t] = Σ ar[i] z[t-i] + N(0, noise) and arma[t] = z[t] + Σ ma[j] z[t-j].
+    """A stationary ARMA process. z is the node `<name>_state`, or with no `ma` the part itself.
 
-    `ar` and `ma` are orders, or lists of the coefficients from lag 1: each a number, a Param, or None to learn it.
-    z is the node `<name>_state`; with no `ma`, it is the part itself.
+        z = Σ ar[i] z[t-i] + N(0, noise)
+        arma = z + Σ ma[j] z[t-j]
+
+    Parameters
+    ----------
+    ar, ma : int or list
+        Orders; or the coefficients from lag 1, each a number, a Param, or None to learn it. So `[None, 0, 0, None]`
+        learns lags 1 and 4.
+    noise : float or Param, optional
+        The variance of its shocks. It is learnt unless given, and 0 makes the part rigid.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Notes
+    -----
+    Of two sets of MA coefficients that fit equally, `gm.fit` gives the invertible one, unless you gave a start or fixed
+    what would change.
+
+    Examples
+    --------
+    >>> fit = gm.fit(gm.parts.arma(1).graph(noise=0), gm.datasets.us_growth()["gdp"])
+    >>> fit.graph.params["arma[t-1]->arma"].round(2)
+    array([[0.31]])
     """
     ar_lags, ma_lags = _lags(name, "ar", ar), _lags(name, "ma", ma)
 
@@ -228,12 +453,43 @@ def sarima(
     noise: Any = None,
     name: str = "sarima",
 ) -> Parts:
-    """A seasonal ARIMA process with the orders (p, d, q) and (P, D, Q, period), in the lag operator B:
+    """A seasonal ARIMA process, in the lag operator B:
 
-        ar(B) seasonal_ar(B^period) (1 - B)^d (1 - B^period)^D sarima[t] = ma(B) seasonal_ma(B^period) N(0, noise)
+        ar(B) seasonal_ar(B^period) (1 - B)^d (1 - B^period)^D sarima = ma(B) seasonal_ma(B^period) N(0, noise)
 
-    The coefficients are `<name>.ar`, `.ma`, `.seasonal_ar` and `.seasonal_ma`, with ar(B) = 1 - Σ ar[k] B^(k + 1) and
-    ma(B) = 1 + Σ ma[k] B^(k + 1). They stay stationary and invertible. The noise is that of the node `<name>_state`.
+    Parameters
+    ----------
+    order : (p, d, q)
+        The orders of the AR part, the differences and the MA part.
+    seasonal_order : (P, D, Q, period), optional
+        Likewise. The airline model is `sarima((0, 1, 1), (0, 1, 1, 12))`.
+    noise : float or Param, optional
+        The variance of its shocks, which is that of the node `<name>_state`. It is learnt unless given.
+    name : str
+        The name of its node. Two parts of one kind need different names.
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Notes
+    -----
+    The coefficients are `<name>.ar`, `.ma`, `.seasonal_ar` and `.seasonal_ma`, with statsmodels' signs: ar(B) = 1 - Σ
+    ar[k] B^(k + 1), and ma(B) = 1 + Σ ma[k] B^(k + 1). They stay stationary and invertible. Alone, with
+    `.graph(noise=0)`, its likelihood is that of the differenced series. With both differences and an MA, it also has
+    the node `<name>_differenced`.
+
+    Examples
+    --------
+    >>> fit = gm.fit(gm.parts.sarima((1, 0, 1)).graph(noise=0), gm.datasets.us_growth()["gdp"])
+    >>> fit.graph.params["sarima.ar"].round(2), fit.graph.params["sarima.ma"].round(2)
+    (array([0.63]), array([-0.35]))
     """
     p, d, q = _orders("order", order, "(p, d, q)", 3)
     seasonal_p, seasonal_d, seasonal_q, period = _orders(
@@ -271,7 +527,35 @@ def sarima(
 
 
 def regression(on: str, dim: int = 1, *, weight: Any = None, columns: Columns = None) -> Parts:
-    """`<on>_effect` = weight @ on, for the input named `on`. The weight is learnt unless it is given."""
+    """A regression on an input: `<on>_effect = weight @ on`.
+
+    Parameters
+    ----------
+    on : str
+        The name of the input, which it declares.
+    dim : int
+        The input's size.
+    weight : value, optional
+        It is learnt unless given. Its key is like "price->y".
+    columns : list, optional
+        The columns of a frame that hold it. By default its name, or `name[0]`, `name[1]`, ...
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> graph = gm.parts.regression("price").graph()
+    >>> gm.fit(graph, {"price": [0, 1, 2, 3], "y": [5.9, 4.1, 1.9, 0.1]}).graph.params["price->y"].round(2)
+    array([[-1.96]])
+    """
     _check_name(on, _ON)
 
     def declare(graph: Graph) -> Term:
@@ -283,8 +567,36 @@ def regression(on: str, dim: int = 1, *, weight: Any = None, columns: Columns = 
 
 
 def drifting_regression(on: str, dim: int = 1, *, noise: Any = None, columns: Columns = None) -> Parts:
-    """`<on>_effect` = on @ `<on>_weight`, a random walk with a variance for each entry. With `noise=0` the weights are
-    constant but uncertain."""
+    """A regression whose weights `<on>_weight` are random walks: `<on>_effect = on @ weight`.
+
+    Parameters
+    ----------
+    on : str
+        The name of the input, which it declares.
+    dim : int
+        The input's size.
+    noise : value, optional
+        A variance for each weight, learnt unless given. With 0 they are constant, and forecasts allow for their
+        uncertainty.
+    columns : list, optional
+        The columns of a frame that hold it. By default its name, or `name[0]`, `name[1]`, ...
+
+    Returns
+    -------
+    Parts
+        A part, to add to others with `+`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a size or a setting is not valid.
+
+    Examples
+    --------
+    >>> graph = gm.parts.drifting_regression("price", noise=0).graph(bias=0, noise=1)
+    >>> gm.infer(graph, {"price": [1, 2], "y": [3.0, 6.0]})["price_weight"].mean.ravel().round(2)
+    array([3., 3.])
+    """
     _check_name(on, _ON)
 
     def declare(graph: Graph) -> Term:

@@ -32,13 +32,55 @@ _inside = threading.local()
 
 
 def set_threads(count: int | None) -> None:
-    """Use this many threads from now on. None restores the default: GMENGINE_THREADS, or else one for each core."""
+    """Set how many threads share the work. Results do not depend on it, beyond rounding.
+
+    Parameters
+    ----------
+    count : int or None
+        From 1 to 1,024. None restores the default: the environment variable GMENGINE_THREADS, or else one for each
+        core.
+
+    Raises
+    ------
+    gm.Error
+        If the count is out of that range.
+
+    Notes
+    -----
+    While the engine works it holds BLAS to one thread, and OpenBLAS usually has one limit for the whole process. From
+    threadpoolctl 3.8, the first thread to set that limit owns it. The engine leaves alone a limit that another thread
+    owns, and does not stay the owner itself. A `threadpool_limits` block that another thread enters during a fit takes
+    one thread for the original limit, and restores that as it ends. So set limits before starting threads that fit.
+
+    Examples
+    --------
+    >>> gm.set_threads(1)
+    >>> gm.get_threads()
+    1
+    >>> gm.set_threads(None)
+    """
     global _chosen
     _chosen = None if count is None else _checked(count, "The number of threads")
 
 
 def get_threads() -> int:
-    """How many threads are in use."""
+    """How many threads share the work.
+
+    Returns
+    -------
+    int
+        What `gm.set_threads` set, or the default.
+
+    Raises
+    ------
+    gm.Error
+        If GMENGINE_THREADS is not a valid count.
+
+    Examples
+    --------
+    >>> gm.get_threads() >= 1
+    True
+    """
     if _chosen is not None:
         return _chosen
     if text := os.environ.get(_VARIABLE, "").strip():

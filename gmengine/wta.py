@@ -23,12 +23,54 @@ _FURTHEST = 80.0  # below the largest mean; a state there has no chance that a f
 
 
 def probabilities(means: Any) -> Array:
-    """The chance that each entry wins. A mean of `-inf` never does."""
+    """The chance that each entry of N(means, I) is the largest.
+
+    Parameters
+    ----------
+    means : array
+        With the states on the last axis. A mean of `-inf` never wins.
+
+    Returns
+    -------
+    array
+        Of the same shape.
+
+    Raises
+    ------
+    gm.Error
+        If a mean is NaN, or none can win.
+
+    Examples
+    --------
+    >>> gm.wta.probabilities([1.0, 0.0]).round(2)
+    array([0.76, 0.24])
+    """
     return np.apply_along_axis(lambda row: np.exp(_log_chances(row)[0]), -1, _checked(means))
 
 
 def means(probabilities: Any) -> Array:
-    """The means that give these probabilities. They sum to zero, but for `-inf` where a probability is zero."""
+    """The means of Gaussians whose largest entry wins with these probabilities.
+
+    Parameters
+    ----------
+    probabilities : array
+        With the states on the last axis.
+
+    Returns
+    -------
+    array
+        They sum to zero, but for `-inf` where a probability is zero.
+
+    Raises
+    ------
+    gm.Error
+        If they are not probabilities.
+
+    Examples
+    --------
+    >>> gm.wta.means([0.9, 0.1]).round(2)
+    array([ 0.91, -0.91])
+    """
     try:
         states = np.shape(probabilities)[-1]
     except (IndexError, ValueError):
@@ -38,8 +80,34 @@ def means(probabilities: Any) -> Array:
 
 
 def sample(means: Any, rows: int, *, initial: Any = None, seed: int | None = 0) -> Ints:
-    """The winners of `rows` draws. Given a square matrix, each draw takes the row of means of the winner before it,
-    and the first takes `initial` (by default zeros)."""
+    """Draw winners.
+
+    Parameters
+    ----------
+    means : array
+        A vector gives independent draws. With a square matrix, each draw takes the row of the winner before it.
+    rows : int
+        How many.
+    initial : array, optional
+        The means of a chain's first draw. By default, zeros.
+    seed : int or None
+        Makes the result repeatable.
+
+    Returns
+    -------
+    array
+        `(rows,)`.
+
+    Raises
+    ------
+    gm.Error
+        If an argument is not valid.
+
+    Examples
+    --------
+    >>> print(gm.wta.sample(gm.wta.means([0.7, 0.3]), 10_000).mean().round(1))
+    0.3
+    """
     means, random = _checked(means), np.random.default_rng(Request(seed=seed).seed)
     if not is_whole(rows) or rows < 1 or means.shape not in (means.shape[:1], means.shape[:1] * 2):
         raise Error("sample takes a vector or a square matrix of means, and a whole number of rows.")

@@ -25,7 +25,28 @@ _TIE = 1e-9
 
 @dataclass(frozen=True, eq=False)
 class Anomalies:
-    """Each array is `(rows,)`, with NaN for a row that is empty or is taken as given."""
+    """What `gm.anomaly_scores` returns. As an array it is the score.
+
+    Each array is `(rows,)`, with NaN for a row that is empty or is taken as given.
+
+    Attributes
+    ----------
+    tail_probability : array
+        The share of the draws that are as unlikely. It cannot fall below `1 / (draws + 1)`.
+    score : array
+        Minus its logarithm, plus the amount by which the row's log-likelihood is below every draw's, so that extreme
+        rows keep their order.
+    log_likelihood : array
+        Of each row.
+    draws, exact, method
+        How they were found.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.anomaly_scores(mixture, [12.0], draws=999).tail_probability
+    array([0.001])
+    """
 
     score: Array  # -log of the tail probability; beyond every draw, it goes on rising as the likelihood falls
     tail_probability: Array  # of a drawn row's being as unlikely; at least 1 / (draws + 1), or 0 if it is impossible
@@ -39,6 +60,19 @@ class Anomalies:
         return np.array(self.score, dtype)
 
     def to_frame(self) -> Any:
+        """The scores as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the data's index.
+
+        Examples
+        --------
+        >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+        >>> gm.anomaly_scores(mixture, [0.2, 12.0], draws=99).to_frame().columns.tolist()
+        ['score', 'tail_probability', 'log_likelihood']
+        """
         import pandas as pd
 
         names = ("score", "tail_probability", "log_likelihood")
@@ -55,7 +89,47 @@ def anomaly_scores(
     sequence: Hashable | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Anomalies:
-    """Rank each row's likelihood among those of `draws` simulated ones, so that rows with different gaps compare."""
+    """Score how unusual each row is, in a way that compares across gaps and units.
+
+    Each row's likelihood is ranked among those of rows that the model draws with the same gaps and inputs. In a
+    series, a row is scored given the earlier ones, against the same row of whole simulated series, so the row after
+    an outlier can score high too.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    draws : int, optional
+        By default between 199 and 9,999, for about a million simulated rows.
+    method : str
+        As for `gm.infer`. It must give a likelihood for each row.
+    seed : int or None
+        Makes the result repeatable.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    memory_limit : float
+        The bytes that the work may need.
+
+    Returns
+    -------
+    Anomalies
+        An impossible row scores infinity, if rows are independent.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or a series is impossible under it.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.anomaly_scores(mixture, [0.2, 12.0, 4.1], draws=999).score.argmax().item()
+    1
+    """
     request, structure = Request(method, seed, memory_limit), structure_of(graph)
     if draws is not None and not (is_whole(draws) and draws >= 1):
         raise Error(f"draws must be a whole number of at least 1, not {draws!r}.")

@@ -21,10 +21,35 @@ MOST_JOINT_STATES = 4096
 
 
 def autoencoder(graph: Graph) -> Autoencoder:
-    """The network whose hidden layer does a static graph's exact inference.
+    """The two-layer network whose hidden layer does a static graph's exact inference.
 
-    The observed nodes are Gaussian leaves. With no discrete node above them, the code is their parents, and linear.
-    Otherwise it is a softmax over the discrete nodes, which must move only means; other hidden nodes join the noise.
+    Parameters
+    ----------
+    graph : Graph
+        With values. Its observed nodes are Gaussian, and have no children.
+
+    Returns
+    -------
+    Autoencoder
+        Its code is as the notes say.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph has no such weights, as where a mixture's states differ in covariance.
+
+    Notes
+    -----
+    - Under Gaussian nodes, as in FA and PCA, the code is linear: the posterior mean of the outputs' parents.
+    - Under nonlinear roots that unmix exactly, as in ICA, it is linear too: the sources.
+    - Under discrete nodes that move only means, it is a softmax over their joint states, whose means are
+      `bias + generative[:, state]`. Hidden Gaussian nodes join the noise.
+    - With no noise, as in VQ, that becomes winner-take-all.
+
+    Examples
+    --------
+    >>> gm.autoencoder(gm.templates.vq(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4]})).activation
+    'winner-take-all'
     """
     structure = structure_of(graph)
     observed = _observed(structure)

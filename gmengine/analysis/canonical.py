@@ -131,10 +131,8 @@ def _turns(structure: Structure, values: Values, name: str) -> list[Array]:
         return []
     loadings, identity = np.vstack(blocks), np.eye(node.dim)
     order = np.argsort(-np.linalg.norm(loadings, axis=0), kind="stable")
-    turns, may_flip = (
-        [np.linalg.eigh(loadings.T @ loadings)[1].T[::-1], identity[order], identity],
-        np.ones(node.dim, bool),
-    )
+    turns = [np.linalg.eigh(loadings.T @ loadings)[1].T[::-1], identity[order], identity]
+    may_flip = np.ones(node.dim, bool)
     if node.kind == "nonlinear":  # g acts entry by entry
         may_flip = np.array([np.allclose(x := link.checked(name, _PROBE), -x[::-1], 1e-12) for link in node.links])
         turns = turns[1 if all(node.links[i] == node.links[j] for i, j in enumerate(order)) else 2 :]
@@ -151,10 +149,8 @@ def _centred(structure: Structure, values: Values) -> Values:
             axes, intercept = structure.slots[key].axes, structure.slots[family.intercept_keys[family.link_of(key)]]
             if structure.nodes[parent.name].discrete and all(map(structure.is_unconstrained, (key, intercept.key))):
                 unshared = tuple(number for number, ref in enumerate(axes) if ref not in intercept.axes)
-                mean, shared = (
-                    values[key].mean((*unshared, -1), keepdims=True),
-                    [r for r in axes if r in intercept.axes],
-                )
+                mean = values[key].mean((*unshared, -1), keepdims=True)
+                shared = [r for r in axes if r in intercept.axes]
                 moved = structure.spread(mean.squeeze((*unshared, -1)), shared, intercept.axes)
                 values[key] = values[key] - mean
                 values[intercept.key] = intercept.constraint.inverse_link(

@@ -89,10 +89,10 @@ def covariance(entries: list[Estimate], uncertainty: Uncertainty) -> Any:
     import pandas as pd
 
     names = [entry.name for entry in entries]
-    known = [entry.slope + 0 * uncertainty.errors[entry.tie][entry.index] for entry in entries]  # NaN where it has none
+    slopes = [np.nan if np.isnan(uncertainty.errors[entry.tie][entry.index]) else entry.slope for entry in entries]
     moves = [np.moveaxis(uncertainty.spreads[entry.tie], 0, -1)[entry.index] for entry in entries]
     root = np.reshape(moves, (len(entries), -1) if entries else (0, 0))
-    return pd.DataFrame(root @ root.T * np.outer(known, known), names, names)
+    return pd.DataFrame(root @ root.T * np.outer(slopes, slopes), names, names)
 
 
 def by_delta_method(graph: Graph, uncertainty: Uncertainty, function: Callable[[Any], Any]) -> tuple[Any, Any]:

@@ -17,10 +17,37 @@ from gmengine.parameters.forms import FORM_AXES, as_matrices
 
 
 def rotate(graph: Graph, method: str = "varimax", *, node: str | Node | None = None, normalise: bool = True) -> Graph:
-    """A graph with the same likelihood, whose loadings on a hidden Gaussian `node` are rotated to a simple structure.
+    """Rotate the loadings on a hidden Gaussian node, so that each column of the data loads on few factors.
 
-    "varimax" leaves the node's noise the identity; "promax" and "oblimin" make it a correlation matrix. `normalise`
-    gives each row of loadings the same length while the rotation is chosen (Kaiser), so that units do not matter.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    method : "varimax", "promax" or "oblimin"
+        "varimax" maximises the variance of the squared loadings, and leaves the factors uncorrelated. "promax" (least
+        squares towards the varimax loadings to the power 4) and "oblimin" (direct quartimin) make the node's noise a
+        correlation matrix.
+    node : name, optional
+        It is needed if several could turn.
+    normalise : bool
+        Give each row of loadings length 1 while the rotation is chosen (Kaiser), so that units do not matter.
+
+    Returns
+    -------
+    Graph
+        With the same likelihood. A chain's dynamics turn too.
+
+    Raises
+    ------
+    gm.Error
+        If the rotation would change a masked or tied parameter, one with a prior, or a diffuse node.
+
+    Examples
+    --------
+    >>> loadings = np.repeat(np.eye(2), 3, axis=0) @ [[1, 0], [0.6, 0.8]]
+    >>> graph = gm.templates.fa(6, 2).with_params({"x->y": loadings, "y.noise": np.ones(6)})
+    >>> gm.rotate(graph, "oblimin").params["x.noise"].round(2).tolist()
+    [[1.0, 0.6], [0.6, 1.0]]
     """
     if not isinstance(method, str) or method not in ROTATIONS:
         raise Error(f"method must be one of {listing(ROTATIONS)}, not {method!r}.")

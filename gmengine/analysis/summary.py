@@ -27,10 +27,8 @@ class Summary:
 
     def __str__(self) -> str:
         names = [str(name) for name in self.table.index[:_MOST_ROWS]]
-        columns, first = (
-            [column for column in self.table.columns if column != "note"],
-            max(map(len, [*names, "          "])),
-        )
+        columns = [column for column in self.table.columns if column != "note"]
+        first = max(map(len, [*names, "          "]))
         width = max(first + 12 * len(columns), 64)
         facts = [f"{name + ':':<16}{_fact(value):>14}" for name, value in self.facts.items()]
         half = (len(facts) + 1) // 2

@@ -20,10 +20,30 @@ INSTEAD = "gm.infer gives its posterior."
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Autoencoder:
-    """`code = activation(recognition @ y + recognition_bias)` and `reconstruction = generative @ code + bias`.
+    """What `gm.autoencoder` returns.
 
-    `y` is the `observed` nodes side by side. The code is the posterior mean of the `hidden` ones: side by side if they
-    are continuous, and if they are discrete the probability of each joint state, with the last node's changing fastest.
+        code = activation(recognition @ y + recognition_bias)
+        reconstruction = generative @ code + bias
+
+    Attributes
+    ----------
+    recognition, recognition_bias, generative, bias : array
+        The weights of those equations.
+    activation : "linear", "softmax" or "winner-take-all"
+        Of the code.
+    noise, code_cov : array
+        The covariance of the outputs given the code, and that of a linear code's posterior.
+    observed : tuple of str
+        The nodes that stand side by side in `y`, which has no gaps.
+    hidden : tuple of str
+        Those of the code: side by side if they are continuous, and otherwise by joint state, with the last node's
+        changing fastest.
+
+    Examples
+    --------
+    >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+    >>> network.recognition.round(2)
+    array([[0.5, 0.5]])
     """
 
     recognition: Array  # (code, columns)
@@ -42,11 +62,55 @@ class Autoencoder:
         return f"<Autoencoder from {columns} columns to {code} {self.activation} units, for {listing(self.hidden)}>"
 
     def encode(self, data: Any) -> Array:
-        """`(rows, code)`"""
+        """The code of each row.
+
+        Parameters
+        ----------
+        data : array, frame or dict
+            Rows with no gaps.
+
+        Returns
+        -------
+        array
+            `(rows, code)`.
+
+        Raises
+        ------
+        gm.DataError
+            If the data do not suit it.
+
+        Examples
+        --------
+        >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+        >>> network.encode(np.array([[1.0, 3.0]])).round(2)
+        array([[2.]])
+        """
         return self._encoded(self._read(data))
 
     def decode(self, code: Any) -> Array:
-        """`(rows, columns)`"""
+        """The reconstruction from each code.
+
+        Parameters
+        ----------
+        code : array
+            `(rows, code)`.
+
+        Returns
+        -------
+        array
+            `(rows, columns)`.
+
+        Raises
+        ------
+        gm.Error
+            If the code has the wrong shape.
+
+        Examples
+        --------
+        >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+        >>> network.decode([[2.0]]).round(2)
+        array([[2., 2.]])
+        """
         try:
             code = np.atleast_2d(numbers("code", code))
         except GraphError:
@@ -56,14 +120,59 @@ class Autoencoder:
         return code @ self.generative.T + self.bias
 
     def reconstruct(self, data: Any) -> Array:
-        """`(rows, columns)`"""
+        """Encode each row, and decode it.
+
+        Parameters
+        ----------
+        data : array, frame or dict
+            Rows with no gaps.
+
+        Returns
+        -------
+        array
+            `(rows, columns)`.
+
+        Raises
+        ------
+        gm.DataError
+            If the data do not suit it.
+
+        Examples
+        --------
+        >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+        >>> network.reconstruct(np.array([[1.0, 3.0]])).round(2)
+        array([[2., 2.]])
+        """
         return self.decode(self.encode(data))
 
     def cost(self, data: Any, *, generative: Any = None, bias: Any = None, noise: Any = None) -> float:
-        """The sum over rows of `eᵀ R⁻¹ e + log|R| + trace(Cᵀ R⁻¹ C Σ)`, for errors e and the code's covariance Σ.
+        """The sum over rows of `eᵀ R⁻¹ e + log|R| + trace(Cᵀ R⁻¹ C Σ)`. With no noise, the squared error.
 
-        The keywords try another C, bias or R while the recognition layer and Σ stay, as in an M step. With no noise,
-        it is the squared error.
+        Here e is the error of the reconstruction, C the generative weights, R the noise and Σ the code's covariance.
+        It compares values only under one recognition layer, so compare two networks by their graphs' likelihoods.
+
+        Parameters
+        ----------
+        data : array, frame or dict
+            Rows with no gaps.
+        generative, bias, noise : array, optional
+            Other values to try, while the recognition layer and Σ stay, as in an M step.
+
+        Returns
+        -------
+        float
+            The cost.
+
+        Raises
+        ------
+        gm.Error
+            If the data or a value do not suit it.
+
+        Examples
+        --------
+        >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+        >>> round(network.cost(np.array([[1.0, 3.0]])), 2)
+        2.0
         """
         weights, bias = self._tried("generative", generative), self._tried("bias", bias)
         metric, (rows, code, spread) = Metric(self._tried("noise", noise)), self._recognised(data)
@@ -72,7 +181,31 @@ class Autoencoder:
         return float(np.vdot(errors.T, metric.solve(errors.T)) + len(rows) * metric.log_determinant + penalty)
 
     def gradient(self, data: Any) -> dict[str, Array]:
-        """Of `cost`, by each of its keywords. That for `generative` is the delta rule with a weight decay."""
+        """The slope of `cost`. That by `generative` is the delta rule with a weight decay.
+
+        Taking a step down and rebuilding the network is generalised EM, with the hidden nodes' prior held fixed.
+
+        Parameters
+        ----------
+        data : array, frame or dict
+            Rows with no gaps.
+
+        Returns
+        -------
+        dict
+            By the keywords of `cost`.
+
+        Raises
+        ------
+        gm.DataError
+            If the data do not suit it.
+
+        Examples
+        --------
+        >>> network = gm.autoencoder(gm.templates.pca(2, 1).with_params({"x->y": [1, 1]}))
+        >>> network.gradient(np.array([[1.0, 3.0]]))["bias"].round(2)
+        array([ 2., -2.])
+        """
         metric, (rows, code, spread) = Metric(self.noise), self._recognised(data)
         errors = metric.solve((rows - self.decode(code)).T)  # R⁻¹ e
         if metric.is_zero:

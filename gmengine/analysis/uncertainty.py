@@ -56,9 +56,8 @@ def uncertainty(likelihood: LogLikelihood, values: Values, redundant: int, biase
     is_tiny, vector = vector < -3, _lifted(vector, logs, likelihood)
     held = coordinates.anchors(vector) | coordinates.marks({f"{name}.bias": np.array(True) for name in biases.shifts})
     moving = np.flatnonzero(~held & ~(roots & (vector == 0)))
-    longer = (
-        _ROUGH if likelihood.pinned(point) or likelihood.solver.is_iterative else 1.0
-    )  # that gradient is less precise
+    has_rough_gradient = likelihood.pinned(point) or likelihood.solver.is_iterative
+    longer = _ROUGH if has_rough_gradient else 1.0
     first_steps = np.where(
         logs, _WIDE_DIFFERENCE, _DIFFERENCE * longer * np.where(roots, np.clip(10 * vector, 1e-3, 1.0), 1.0)
     )

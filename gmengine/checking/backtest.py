@@ -31,6 +31,25 @@ _FIGURES = ("observed", "mean", "std", "lower", "upper", "naive")
 
 @dataclass(frozen=True, eq=False)
 class Backtest:
+    """What `gm.backtest` returns. `gm.plot.backtest` draws it.
+
+    Attributes
+    ----------
+    scores : pandas.DataFrame
+        A row for each step ahead: `rmse`, `mae`, `log_score` (the mean log predictive density of a whole row),
+        `coverage`, `naive_rmse`, `naive_mae` and the number of `forecasts`. Errors are pooled over the columns.
+    level : float
+        That of the intervals.
+    exact, method
+        As for a `Posterior`.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.backtest(walk, [10.0, 11.0, 13.0, 12.0], 1, start=2).scores["mae"].round(2).tolist()
+    [1.27]
+    """
+
     level: float
     exact: bool
     method: str
@@ -48,7 +67,21 @@ class Backtest:
         return f"Back-test from {len(np.unique(self._origins))} origins{how}\n{table}"
 
     def to_frame(self) -> Any:
-        """A row for each origin, step and column. `origin` is the number of rows that the forecast had seen."""
+        """Every forecast, beside what came.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each origin, step and column. `origin` is the number of rows that the forecast had seen.
+
+        Examples
+        --------
+        >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+        >>> gm.backtest(walk, [10.0, 11.0, 13.0, 12.0], 1, start=2).to_frame()[["origin", "observed", "mean"]].round(2)
+           origin  observed   mean
+        0       2      13.0  10.60
+        1       3      12.0  11.86
+        """
         import pandas as pd
 
         evidence, width = self._evidence, max(len(self._columns), 1)
@@ -74,10 +107,9 @@ class Backtest:
         if self._columns:
             observed = figures["observed"]
             error, naive = (self._errors(observed - figures[name]) for name in ("mean", "naive"))
-            is_inside = (observed - figures["lower"]) % (2 * np.pi) <= figures["upper"] - figures["lower"]
-            is_inside = np.where(
-                self._is_angle, is_inside, (figures["lower"] <= observed) & (observed <= figures["upper"])
-            )
+            low, high = figures["lower"], figures["upper"]
+            is_in_arc = (observed - low) % (2 * np.pi) <= high - low
+            is_inside = np.where(self._is_angle, is_in_arc, (low <= observed) & (observed <= high))
             columns = {
                 "rmse": error**2,
                 "mae": np.abs(error),
@@ -118,9 +150,53 @@ def backtest(
     sequence: Hashable | None = None,
     seed: int | None = 0,
 ) -> Backtest:
-    """Forecast up to `steps` ahead from the first `start` rows of each sequence, and again after `every` more.
+    """Forecast from rolling origins, and score each forecast against what came, beside the naive one of the last value.
 
-    With `refit`, the graph is fitted to the rows before each origin. Otherwise its values are used as they are.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Without `refit` its values are used as they are, so fit them to the rows before `start`.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    steps : int
+        The most rows ahead.
+    start : int
+        The rows of each sequence that the first forecast has seen.
+    every : int
+        The rows from one origin to the next.
+    refit : bool
+        Fit the graph to the rows before each origin. Without it, one filter serves all origins.
+    level : float
+        The probability that an interval holds.
+    method : str
+        "auto", "exact" or the name of an approximation, as for `gm.infer`.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    seed : int or None
+        Makes the result repeatable.
+
+    Returns
+    -------
+    Backtest
+        It prints its scores.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or `start` leaves no row to forecast.
+    gm.Error
+        If zero noise leaves no density.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.backtest(walk, gm.datasets.us_growth()["gdp"], 2, start=150).scores[["rmse", "naive_rmse"]].round(2)
+          rmse  naive_rmse
+    step
+    1     0.61        0.70
+    2     0.66        0.73
     """
     for name, number in {"steps": steps, "start": start, "every": every}.items():
         if not is_whole(number) or number < 1:
@@ -176,10 +252,8 @@ class _Forecasts:
         self._evidence, self._batch = evidence, batch
         self._lengths = np.minimum(evidence.starts[evidence.sequence_of[batch.rows] + 1] - batch.rows, steps)
         future = batch.stream.attach(evidence.stretches(batch.rows, self._lengths, evidence.inputs))
-        self.origins, self._steps = (
-            np.repeat(batch.rows, self._lengths),
-            np.arange(future.rows) - future.starts[future.sequence_of],
-        )
+        self.origins = np.repeat(batch.rows, self._lengths)
+        self._steps = np.arange(future.rows) - future.starts[future.sequence_of]
         self.rows = self.origins + self._steps
         answers, _, provenance = ahead(batch.stream, future)
         answers.diagnostics = batch.doubt.diagnostics if batch.doubt else answers.diagnostics

@@ -30,7 +30,7 @@ class ResidualTests:
     notes: tuple[str, ...]
 
     def __str__(self) -> str:
-        formats = {name: "{:.3f}".format for name in self.table.columns if name != "rows"}
+        formats = {name: "{:z.3f}".format for name in self.table.columns if name != "rows"}
         return "\n".join([self.table.to_string(formatters=formats, na_rep="-"), "", *self.notes])
 
     __repr__ = __str__

@@ -15,7 +15,7 @@ from gmengine.arrays import Array, wrapped
 from gmengine.checking.residual_tests import ResidualTests, tested
 from gmengine.data.evidence import Column, Evidence
 from gmengine.errors import Error, GraphError, suggestion
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.graph import Graph
 from gmengine.graph.nodes import Node
 from gmengine.inference.solution import Answers
@@ -28,7 +28,22 @@ _FARTHEST = 1e-16  # from 0 and 1, so a residual that is not Gaussian stops at �
 
 
 class Residuals(Mapping[str, Array]):
-    """`residuals[name]` is `(rows, dim)`, with NaN in gaps and in rows that are not scored."""
+    """What `gm.residuals` returns: a mapping from each observed node to `(rows, dim)`, or `(rows, 1)` if it is
+    discrete.
+
+    They are NaN in gaps, and in rows that are not scored. `gm.plot.diagnostics` draws them.
+
+    Attributes
+    ----------
+    exact, method
+        As for a `Posterior`.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.residuals(walk, [10.0, 11.0, 15.0])
+    <Residuals of y in 3 rows>
+    """
 
     def __init__(self, scores: dict[str, Array], evidence: Evidence, provenance: Provenance) -> None:
         self._scores, self._evidence = scores, evidence
@@ -63,20 +78,97 @@ class Residuals(Mapping[str, Array]):
         return columns
 
     def to_frame(self) -> Any:
+        """The residuals as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the data's index and columns.
+
+        Examples
+        --------
+        >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+        >>> gm.residuals(walk, gm.datasets.us_growth()["gdp"]).to_frame().shape
+        (202, 1)
+        """
         import pandas as pd
 
         labels, columns = zip(*self._by_column(), strict=True)
         return pd.DataFrame(self._evidence.in_given_order(np.column_stack(columns)), self._evidence.index, list(labels))
 
     def summary(self, lags: int | None = None) -> ResidualTests:
-        """Each column's tests of autocorrelation (up to `lags`), normality and changing spread."""
+        """Test each column for autocorrelation, normality, a changing spread, and a spread that comes in clusters.
+
+        Parameters
+        ----------
+        lags : int, optional
+            The longest lag tested. By default 10, or a fifth of the rows if that is less.
+
+        Returns
+        -------
+        tests
+            They print. Their `table` is a pandas frame of p-values, where a small one speaks against the model.
+
+        Raises
+        ------
+        gm.DataError
+            If no column has 8 residuals.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> gm.residuals(fit.graph, gm.datasets.us_growth()["gdp"]).summary().table.iloc[:, -4:].round(3)
+           autocorrelation  normality  spread  clustering
+        y            0.336        0.0     0.0       0.004
+        """
         return tested(self._by_column(), self._evidence.sequence_of, lags, None if self.exact else self.method)
 
 
 def residuals(
     graph: Graph, data: Any, *, method: str = "auto", sequence: Hashable | None = None, seed: int | None = 0
 ) -> Residuals:
-    """Residuals that are independent N(0, 1) if the model is right. A count's or a state's is drawn within its step."""
+    """Quantile residuals, which are independent N(0, 1) if the model is right, whatever its distributions.
+
+    Each is Φ⁻¹ of a value's predictive distribution function, given the earlier rows and the earlier values of its
+    own row. That of a count or a state is drawn within its step. In a linear-Gaussian graph they are the
+    standardised innovations.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    method : str
+        "auto", "exact" or the name of an approximation, as for `gm.infer`.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    seed : int or None
+        Makes the result repeatable.
+
+    Returns
+    -------
+    Residuals
+        By observed node.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or are impossible under it.
+    gm.Error
+        If zero noise leaves no density, or the method gives only moments.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.residuals(walk, [10.0, 11.0, 15.0])["y"].ravel().round(2)
+    array([ nan, 0.63, 3.04])
+    """
     evidence, values = read_for_streams(graph, data, sequence, method)
     ahead, random = OneStepAhead(evidence, values, Request(method, seed)), np.random.default_rng(seed)
     known, scores = only_inputs(evidence), {}

@@ -30,14 +30,55 @@ _CERTAIN = -1e-7  # a log probability for each label
 
 
 class CRF:
-    """P(s | x) ∝ exp Σ_t ( x[t] · weights[:, s[t]] + transitions[s[t-1], s[t]] ).
+    """A linear-chain conditional random field, which labels sequences from your own features.
 
-    `fit` maximises the log-likelihood less `l2` times the sum of the squared weights. The features named in
-    `transition_features` also weigh the pair of labels that ends at their position, through `transition_weights`. With
-    `only_seen`, a weight stays 0 unless its feature occurs with its label in the training data.
+        P(s | x) ∝ exp Σ_t ( x[t] · weights[:, s[t]] + transitions[s[t-1], s[t]] )
 
-    A sequence's features are an array, a sparse matrix or a frame with a row for each position, or a list with a dict
-    or a list of strings for each. Several sequences go in a list, and their results come back in one.
+    Parameters
+    ----------
+    l2 : float
+        `fit` maximises the log-likelihood less this times the sum of the squared weights, as CRFsuite does with `c2`.
+    transition_features : list
+        Features that also weigh the pair of labels that ends at their position.
+    only_seen : bool
+        Keep a weight at 0 unless its feature and label occur together in training, which is CRFsuite's default.
+    memory_limit : float
+        The bytes that the work may need.
+
+    Attributes
+    ----------
+    labels, features : list
+        The names along the axes of the weights.
+    weights, transitions, transition_weights : array
+        `(features, labels)`; `(earlier label, later label)`; and one such square for each transition feature.
+    history, converged
+        As for a `Fit`.
+
+    Raises
+    ------
+    gm.Error
+        If a setting is not valid.
+
+    Notes
+    -----
+    A sequence's features are one of these, and several sequences go in a list.
+
+    - A list of dicts. A number or boolean is a feature's value, and a string makes the feature "key:value", of value 1.
+    - A list of lists of strings: the features that are 1 at each position.
+    - A frame, whose rows are read as dicts.
+    - An array or a sparse matrix, `(positions, features)`.
+
+    There is no intercept, so add a constant feature. A feature cannot be missing, and a named one that the fit never
+    saw is left out.
+
+    Examples
+    --------
+    >>> def features(sentence):
+    ...     return [{"word": word.lower(), "capital": word.istitle(), "bias": 1} for word in sentence.split()]
+    >>> sentences = [features("Ada met Alan in Paris"), features("Alan lives in Rome")]
+    >>> crf = gm.CRF(l2=0.1).fit(sentences, [["who", "-", "who", "-", "where"], ["who", "-", "-", "where"]])
+    >>> crf.decode(features("Edsger lives in Austin")).tolist()
+    ['who', '-', '-', 'where']
     """
 
     def __init__(
@@ -83,9 +124,39 @@ class CRF:
         tol: float = 1e-9,
         callback: Callable[[Progress], object] | None = None,
     ) -> "CRF":
-        """`labels` has one for each position, or names a column. One that is None or NaN is summed over.
+        """Learn the weights. Ctrl-C keeps those so far.
 
-        It stops when iterations gain less than `tol` for each label. Ctrl-C keeps the weights so far.
+        Parameters
+        ----------
+        features : sequence or list of them
+            In any of the forms that `CRF` lists.
+        labels : list or column name
+            One for each position. One that is None or NaN is summed over.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+        max_iter : int
+            The most iterations.
+        tol : float
+            It stops when iterations gain less than this for each label.
+        callback : callable, optional
+            Gets a `Progress` after each iteration.
+
+        Returns
+        -------
+        CRF
+            This one.
+
+        Raises
+        ------
+        gm.DataError
+            If the features or the labels are not valid.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> crf.converged
+        True
         """
         check_options(max_iter, tol, "auto", callback, None)
         read, named = _read_both(features, labels, None, sequence)
@@ -118,30 +189,144 @@ class CRF:
         return self
 
     def decode(self, features: Any, *, sequence: Hashable | None = None) -> Any:
-        """`(positions,)`: the most probable labelling."""
+        """The most probable labelling.
+
+        Parameters
+        ----------
+        features : sequence or list of them
+            As for `fit`.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(positions,)`. A list of sequences gives a list.
+
+        Raises
+        ------
+        gm.Error
+            If it has not been fitted, or the features are not valid.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> crf.decode([["Alan"], ["met"]]).tolist()
+        ['who', '-']
+        """
         weights, read = self._weights(), read_features(features, self.features, sequence)
         return read.as_given(as_labels(self.labels)[self._field(read, len(self.labels)).best(weights)])
 
     def marginals(self, features: Any, *, sequence: Hashable | None = None) -> Any:
-        """`(positions, labels)`: each label's probability at each position, given the whole sequence."""
+        """Each label's probability at each position, given the whole sequence.
+
+        Parameters
+        ----------
+        features : sequence or list of them
+            As for `fit`.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(positions, labels)`. A list of sequences gives a list.
+
+        Raises
+        ------
+        gm.Error
+            If it has not been fitted, or the features are not valid.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> crf.marginals([["Alan"], ["met"]]).shape
+        (2, 2)
+        """
         weights, read = self._weights(), read_features(features, self.features, sequence)
         return read.as_given(self._field(read, len(self.labels)).marginals(weights))
 
     def log_likelihood(self, features: Any, labels: Any, *, sequence: Hashable | None = None) -> float:
-        """log P(labels | features) of all the sequences, without the penalty."""
+        """The log probability of the labels given the features, without the penalty.
+
+        Parameters
+        ----------
+        features, labels, sequence
+            As for `fit`.
+
+        Returns
+        -------
+        float
+            Of all the sequences together.
+
+        Raises
+        ------
+        gm.Error
+            If it has not been fitted, or the features or the labels are not valid.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> round(crf.log_likelihood(words, ["who", "-", "who"]), 2)
+        -0.27
+        """
         weights = self._weights()
         read, named = _read_both(features, labels, self.features, sequence)
         field = self._field(read, len(self.labels), _numbered(named, self.labels, read))
         return field.log_total(weights, held=True) - field.log_total(weights)
 
     def save(self, path: PathLike) -> None:
-        """As `.json` or `.json.gz`."""
+        """Write it to a versioned file.
+
+        Parameters
+        ----------
+        path : path
+            It ends in `.json` or `.json.gz`.
+
+        Raises
+        ------
+        gm.Error
+            If it has not been fitted, or the file cannot be written.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> crf.save("tagger.json")
+        """
         self._weights()
         write_crf(vars(self), path)
 
     @staticmethod
     def load(path: PathLike) -> "CRF":
-        """What `save` wrote. It is checked, and no code is run."""
+        """Read what `save` wrote. It is checked, and no code is run.
+
+        Parameters
+        ----------
+        path : path
+            The file.
+
+        Returns
+        -------
+        CRF
+            With its weights.
+
+        Raises
+        ------
+        gm.Error
+            If the file is damaged, or of a newer version.
+
+        Examples
+        --------
+        >>> words = [["Ada"], ["met"], ["Alan"]]  # each position's features
+        >>> crf = gm.CRF(l2=0.1).fit(words, ["who", "-", "who"])
+        >>> crf.save("tagger.json")
+        >>> gm.CRF.load("tagger.json").labels == crf.labels
+        True
+        """
         fields = read_crf(path)
         try:
             crf = CRF(**{name: fields[name] for name in ("l2", "transition_features", "only_seen")})

@@ -16,9 +16,32 @@ Arrays = Mapping[str, Any]
 
 
 def to_frame(graph: Graph, values: Arrays | Sequence[Arrays], *, like: Any = None) -> "pd.DataFrame":
-    """What `sample` or `decode` gave, with a column for each entry, named as the graph names it.
+    """What `gm.sample` or `gm.decode` gave, as a table.
 
-    The rows take the index of `like`, a frame or an index. A list of sequences gains a first column, "sequence".
+    Parameters
+    ----------
+    graph : Graph
+        It names the columns.
+    values : dict or list of dicts
+        Arrays by node. A list of sequences gains a first column, "sequence".
+    like : frame or index, optional
+        The rows take its index.
+
+    Returns
+    -------
+    pandas.DataFrame
+        With a column for each entry.
+
+    Raises
+    ------
+    gm.Error
+        If the values do not suit the graph, or `like` has another length.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.to_frame(mixture, gm.sample(mixture, 5)).columns.tolist()
+    ['s', 'y']
     """
     import pandas as pd
 

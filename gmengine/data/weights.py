@@ -16,9 +16,28 @@ from gmengine.parameters.constraints import COVARIANCES, REAL
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Data known only by their mean, their covariance (divided by `count`, not by one less) and their number of rows.
+    """Data that are known only by their moments, for a fit of independent Gaussian rows.
 
-    `cov` may be a frame whose columns name the variables.
+    Parameters
+    ----------
+    mean : array
+        Of each column.
+    cov : array or frame
+        Divided by `count`, and not by one less. A frame's columns name the variables.
+    count : int
+        The number of rows.
+
+    Raises
+    ------
+    gm.DataError
+        If these are not the moments of any data.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", 2, noise="spherical", observed=True)
+    >>> print(gm.fit(graph, gm.Moments([0, 0], [[1, 0.5], [0.5, 3]], 100)).graph.params["y.noise"].round(2))
+    2.0
     """
 
     mean: Any
@@ -36,10 +55,8 @@ class Moments:
             mean = mean[list(columns)]
         try:
             size = len(np.atleast_2d(numbers("cov", self.cov)))
-            centre, cov = (
-                checked_value("mean", REAL, (size,), mean),
-                checked_value("cov", COVARIANCES["full"], (size, size), self.cov),
-            )
+            centre = checked_value("mean", REAL, (size,), mean)
+            cov = checked_value("cov", COVARIANCES["full"], (size, size), self.cov)
         except GraphError as error:
             raise DataError(f"In Moments, {error}") from None
         if centre is None or cov is None or centre.ndim > 1 or cov.ndim > 2:

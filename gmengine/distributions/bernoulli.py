@@ -11,6 +11,18 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Bernoulli(ExponentialFamily):
+    """Yes or no, as 1 or 0. Its name is "bernoulli".
+
+    `Graph.observed` takes its parameters as keywords: just `probability`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "bernoulli", probability=0.25)
+    >>> round(gm.log_likelihood(graph, [1]), 3)
+    -1.386
+    """
+
     parameters = {"probability": "unit"}
     support = "binary"
     mean_parameter = "probability"

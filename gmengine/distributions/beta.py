@@ -13,6 +13,19 @@ _TINY = np.finfo(float).tiny
 
 
 class Beta(ExponentialFamily):
+    """Shares between 0 and 1. Its name is "beta".
+
+    `Graph.observed` takes its parameters as keywords: `mean` and `precision`. Its two shapes are mean × precision
+    and (1 - mean) × precision.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "beta", mean=0.3, precision=10)
+    >>> round(gm.log_likelihood(graph, [0.25]), 3)
+    1.031
+    """
+
     parameters = {"mean": "unit", "precision": "positive"}
     support = "open_unit"
     equation = (

@@ -9,6 +9,19 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Binomial(FromLinks):
+    """Successes in some trials. Its name is "binomial".
+
+    `Graph.observed` takes its parameters as keywords: `probability`, and `trials`, which is a number or an input and
+    is never learnt.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "binomial", probability=0.25, trials=10)
+    >>> round(gm.log_likelihood(graph, [2]), 3)
+    -1.267
+    """
+
     parameters = {"probability": "unit", "trials": "count"}
     support = "count"
     ceiling = "trials"

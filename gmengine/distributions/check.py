@@ -16,10 +16,31 @@ _LARGEST_GAP = 2.5 / _DRAWS**0.5  # between distribution functions; chance passe
 
 
 def check_distribution(distribution: Distribution | str, **parameters: float) -> None:
-    """Raise a `gm.Error` that names the first method to disagree with `log_density`.
+    """Test a distribution's methods against its log density.
 
     It checks that the density broadcasts and sums to 1, and then `cdf`, `moments`, `sample`, `link_log_density`,
-    `derivatives`, `start` and the M step. It tries a few values of each parameter, but for those that are given.
+    `derivatives`, `start` and the M step.
+
+    Parameters
+    ----------
+    distribution : Distribution or str
+        The one to test.
+    **parameters
+        Values to use. It tries a few for each of the others.
+
+    Raises
+    ------
+    gm.Error
+        It names the first method that disagrees.
+
+    Examples
+    --------
+    >>> class Gumbel(gm.Distribution):
+    ...     parameters = {"location": "real", "scale": "positive"}
+    ...     def log_density(self, y, location, scale):
+    ...         z = (y - location) / scale
+    ...         return -z - np.exp(-z) - np.log(scale)
+    >>> gm.check_distribution(Gumbel())
     """
     checked = as_distribution(distribution)
     if unknown := parameters.keys() - checked.parameters.keys():
@@ -52,10 +73,8 @@ def _check_at(checked: Distribution, values: dict[str, Array], random: np.random
     require("sample", np.searchsorted(drawn, y, "right") / _DRAWS - levels, 0 * levels, _LARGEST_GAP)
     require("link_log_density", checked.link_log_density(*statistics, *links) + checked.log_base(y), logs, 1e-9)
     few = [statistic[:200] for statistic in statistics]
-    (gradient, curvature), numerical = (
-        checked.derivatives(*few, *links),
-        Distribution.derivatives(checked, *few, *links),
-    )
+    gradient, curvature = checked.derivatives(*few, *links)
+    numerical = Distribution.derivatives(checked, *few, *links)
     learnt = [
         n
         for c, span in zip(checked.constraints, checked.link_spans, strict=True)

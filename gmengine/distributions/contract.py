@@ -25,18 +25,48 @@ _LONGEST_LOG_STEP = 0.05
 class Distribution:
     """The distribution of each entry of an observed node, given its parents.
 
-    A subclass names its `parameters` and gives `log_density`. Every other method has a numerical default, which it may
-    replace for speed or precision. Arrays broadcast, and `gm.check_distribution` tests the methods against one another.
+    A subclass names its `parameters`, and gives `log_density(y, **parameters)` for arrays that broadcast. All else
+    has a numerical default. `gm.check_distribution` tests the methods against one another.
 
-        class Gumbel(gm.Distribution):
-            parameters = {"location": "real", "scale": "positive"}
+    Attributes
+    ----------
+    parameters : dict
+        By name: "real", "positive", "non_negative", "unit" or "angle"; or "count", which must be given.
+    support : str, optional
+        That of the data: any of those, "open_unit" or "binary". By default, the one on which the density sums to 1.
+    equation, m_step, symbols : optional
+        For `gm.explain`: the log density and the M step as text, and the parameters' letters.
 
-            def log_density(self, y, location, scale):
-                z = (y - location) / scale
-                return -z - np.exp(-z) - np.log(scale)
+    Raises
+    ------
+    gm.GraphError
+        When it is used, if a method raises, or gives NaN or a wrong shape.
 
-    A parameter is "real", "positive", "non_negative", "unit" or "angle"; or "count", which must be given. The `support`
-    of the data is any of those, "open_unit" or "binary"; left out, it is the one on which the density sums to 1.
+    Notes
+    -----
+    For speed or precision, add any of these.
+
+    - `sample(random, **parameters)`, `cdf(y, **parameters)` and `moments(**parameters)` give a draw, P(≤ y), and the
+      mean and variance. The default is numerical integration, with a warning if the total is off by 0.001.
+    - `start(y, shares)` gives rough parameters for each column of weighted data. The default is the likeliest of some
+      usual statistics.
+    - `derivatives(y, *links)` gives the gradient by the links, and minus the second derivatives. The default is finite
+      differences.
+
+    `gm.distributions.FromLinks` and `ExponentialFamily` go further, and the built-in files are examples. A saved graph
+    holds the class's name, and never its code: pass `functions={"Gumbel": Gumbel}` to `gm.load`.
+
+    Examples
+    --------
+    >>> class Gumbel(gm.Distribution):
+    ...     parameters = {"location": "real", "scale": "positive"}
+    ...     def log_density(self, y, location, scale):
+    ...         z = (y - location) / scale
+    ...         return -z - np.exp(-z) - np.log(scale)
+    >>> graph = gm.Graph()
+    >>> floods = graph.observed("floods", Gumbel())
+    >>> gm.fit(graph, np.random.default_rng(0).gumbel(10, 2, 500)).graph.params["floods.location"].round()
+    array([10.])
     """
 
     parameters: Mapping[str, str] = {}
@@ -272,8 +302,18 @@ class Distribution:
 
 
 class FromLinks(Distribution):
-    """One that gives `link_log_density` and its `support`. That keeps the tails: a probability rounds to 1 long before
-    its log odds overflow."""
+    """A base for a distribution that gives `link_log_density` and its `support`, in place of `log_density`.
+
+    That keeps the tails: a probability rounds to 1 long before its log odds overflow.
+
+    Examples
+    --------
+    >>> class Coin(gm.distributions.FromLinks):
+    ...     parameters, support = {"probability": "unit"}, "binary"
+    ...     def link_log_density(self, y, log_odds):
+    ...         return y * log_odds - np.logaddexp(0, log_odds)
+    >>> gm.check_distribution(Coin())
+    """
 
     def link_log_density(self, *arguments: Any, **unused: Any) -> Array:
         raise NotImplementedError
@@ -286,10 +326,23 @@ class FromLinks(Distribution):
 
 
 class ExponentialFamily(FromLinks):
-    """One with sufficient statistics: log p(y) = Σ natural parameter × statistic(y) - log normaliser + log base(y).
+    """A base for a distribution with sufficient statistics.
 
-    A subclass gives `statistics`, `natural_parameters` and `log_base`. Rows that share their parameters are then
-    summed once in each E step, and the M step sees only those expected sufficient statistics.
+        log p(y) = Σ natural parameter × statistic(y) - log normaliser + log base(y)
+
+    A subclass gives `statistics`, `natural_parameters` and `log_base`, and perhaps a closed-form `maximise`. Rows
+    that share their parameters are then summed once in each E step, and the M step sees only those expected
+    sufficient statistics.
+
+    Examples
+    --------
+    >>> class Wait(gm.distributions.ExponentialFamily):
+    ...     parameters, support = {"rate": "positive"}, "positive"
+    ...     def statistics(self, y):
+    ...         return (y,)
+    ...     def natural_parameters(self, log_rate):
+    ...         return [-np.exp(log_rate)], -log_rate
+    >>> gm.check_distribution(Wait())
     """
 
     has_sufficient_statistics = True

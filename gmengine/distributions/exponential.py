@@ -10,6 +10,18 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Exponential(ExponentialFamily):
+    """Waiting times, from 0. Its name is "exponential".
+
+    `Graph.observed` takes its parameters as keywords: just `mean`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "exponential", mean=2)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -1.193
+    """
+
     parameters = {"mean": "positive"}
     support = "non_negative"
     mean_parameter = "mean"

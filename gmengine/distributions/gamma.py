@@ -12,6 +12,18 @@ from gmengine.distributions.special import gamma_shape, stirling_error
 
 
 class Gamma(ExponentialFamily):
+    """Positive, skewed values. Its name is "gamma".
+
+    `Graph.observed` takes its parameters as keywords: `mean` and `shape`. The variance is mean² / shape.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "gamma", mean=2, shape=3)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -0.977
+    """
+
     parameters = {"mean": "positive", "shape": "positive"}
     support = "positive"
     mean_parameter = "mean"

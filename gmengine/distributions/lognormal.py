@@ -7,6 +7,18 @@ from gmengine.distributions.normal import Normal
 
 
 class LogNormal(Normal):
+    """Positive values whose logarithm is normal. Its name is "lognormal".
+
+    `Graph.observed` takes its parameters as keywords: `mean_log` and `std_log`, which are those of log y.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "lognormal", mean_log=0, std_log=1)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -0.919
+    """
+
     parameters = {"mean_log": "real", "std_log": "positive"}
     support = "positive"
     equation = "log p = -z^2 / 2 - log(y std_log) - log(2 pi) / 2, where z = (log(y) - mean_log) / std_log"

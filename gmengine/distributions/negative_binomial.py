@@ -10,6 +10,18 @@ from gmengine.distributions.special import log_rising, log_rising_derivatives
 
 
 class NegativeBinomial(FromLinks):
+    """Counts that vary more than their mean. Its name is "negative_binomial".
+
+    `Graph.observed` takes its parameters as keywords: `mean` and `shape`. The variance is mean + mean² / shape.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "negative_binomial", mean=3, shape=2)
+    >>> round(gm.log_likelihood(graph, [2]), 3)
+    -1.756
+    """
+
     parameters = {"mean": "positive", "shape": "positive"}
     support = "count"
     mean_parameter = "mean"

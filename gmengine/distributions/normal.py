@@ -11,6 +11,19 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Normal(FromLinks):
+    """Real values, for a spread that has parents. Its name is "normal".
+
+    `Graph.observed` takes its parameters as keywords: `mean` and `std`. The linear-Gaussian node is
+    `Graph.gaussian`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "normal", mean=0, std=2)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -1.737
+    """
+
     parameters = {"mean": "real", "std": "positive"}
     support = "real"
     equation = "log p = -z^2 / 2 - log(std) - log(2 pi) / 2, where z = (y - mean) / std"

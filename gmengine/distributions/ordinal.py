@@ -17,7 +17,28 @@ _RAREST = 1e-12  # the share of a level that has no data
 
 
 class Ordinal(ExponentialFamily):
-    """P(y ≤ k) = sigmoid(cuts[k] - Σ weight @ parent). `levels` is their number, or their labels from low to high."""
+    """Ordered levels: P(y ≤ k) = sigmoid(cuts[k] - Σ weight @ parent).
+
+    Its parameter `cuts` is `(…, dim, levels - 1)`, and rises. A mask may fix the first cuts, but not later ones
+    alone.
+
+    Parameters
+    ----------
+    levels : int or list
+        Their number, or their labels from low to high.
+
+    Raises
+    ------
+    gm.Error
+        If there are fewer than 2, or more than 100.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", gm.distributions.Ordinal(["poor", "fair", "good"]), cuts=[0, 1])
+    >>> print(np.exp(gm.log_likelihood(graph, ["poor"])).round(3))
+    0.5
+    """
 
     parameters = {"cuts": "ordered"}
     equation = "P(y <= k) = sigmoid(cuts[k])"

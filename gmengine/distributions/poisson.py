@@ -12,6 +12,18 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Poisson(ExponentialFamily):
+    """Counts. Its name is "poisson".
+
+    `Graph.observed` takes its parameters as keywords: just `rate`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "poisson", rate=3)
+    >>> round(gm.log_likelihood(graph, [2]), 3)
+    -1.496
+    """
+
     parameters = {"rate": "non_negative"}
     support = "count"
     equation = "log p = y log(rate) - rate - log(y!)"

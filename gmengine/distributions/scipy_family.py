@@ -10,9 +10,33 @@ from gmengine.errors import GraphError, listing, suggestion
 
 
 def from_scipy(family: Any, **constraints: str) -> Distribution:
-    """One with the parameters named, as in `from_scipy(stats.gumbel_r, loc="real", scale="positive")`.
+    """A distribution from a family of `scipy.stats`.
 
-    Every shape must be named. A `loc` or `scale` that is not stays at 0 or 1.
+    Parameters
+    ----------
+    family : scipy distribution
+        Not a frozen one.
+    **constraints : str
+        The parameters, under scipy's names, each "real", "positive", "unit" or "angle". Every shape must be named. A
+        `loc` or `scale` that is not stays at 0 or 1.
+
+    Returns
+    -------
+    Distribution
+        For `Graph.observed`.
+
+    Raises
+    ------
+    gm.GraphError
+        If a shape is not named, or a name is unknown.
+
+    Examples
+    --------
+    >>> from scipy import stats
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", gm.distributions.from_scipy(stats.gumbel_r, loc="real"), loc=0)
+    >>> print(np.exp(gm.log_likelihood(graph, [0])).round(3))
+    0.368
     """
     return ScipyFamily(family, constraints)
 

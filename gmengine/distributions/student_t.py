@@ -12,6 +12,18 @@ from gmengine.distributions.special import gamma_shape, log_minus_digamma, log_r
 
 
 class StudentT(FromLinks):
+    """Real values with heavy tails. Its name is "student_t".
+
+    `Graph.observed` takes its parameters as keywords: `location`, `scale` and `df`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "student_t", location=0, scale=1, df=4)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -1.539
+    """
+
     parameters = {"location": "real", "scale": "positive", "df": "positive"}
     support = "real"
     equation = "log p = -(df + 1)/2 log(1 + z^2/df) - log(scale sqrt(df) B(df/2, 1/2)), z = (y - location) / scale"

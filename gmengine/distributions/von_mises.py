@@ -13,6 +13,19 @@ _NARROW = 1e4  # a concentration from which series are more precise than a ratio
 
 
 class VonMises(ExponentialFamily):
+    """Angles, in radians. Its name is "von_mises".
+
+    `Graph.observed` takes its parameters as keywords: `direction` and `concentration`. A fitted direction lies in
+    (-π, π].
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "von_mises", direction=0, concentration=2)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -1.581
+    """
+
     parameters = {"direction": "angle", "concentration": "positive"}
     support = "angle"
     equation = "log p = concentration cos(y - direction) - log(2 pi I0(concentration))"
@@ -28,10 +41,8 @@ class VonMises(ExponentialFamily):
 
     def derivatives(self, cos: Array, sin: Array, direction: Array, log_kappa: Array) -> Derivatives:
         kappa = np.exp(log_kappa)
-        along, across = (
-            cos * np.cos(direction) + sin * np.sin(direction),
-            sin * np.cos(direction) - cos * np.sin(direction),
-        )
+        along = cos * np.cos(direction) + sin * np.sin(direction)
+        across = sin * np.cos(direction) - cos * np.sin(direction)
         length, slope = _length(kappa)
         by_kappa, cross = kappa * (along - length), -kappa * across
         return [kappa * across, by_kappa], [[kappa * along, cross], [cross, kappa**2 * slope - by_kappa]]

@@ -9,6 +9,18 @@ from gmengine.distributions.differences import Derivatives
 
 
 class Weibull(FromLinks):
+    """Positive lifetimes. Its name is "weibull".
+
+    `Graph.observed` takes its parameters as keywords: `scale` and `shape`. P(y > t) = exp(-(t / scale)^shape).
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "weibull", scale=2, shape=1.5)
+    >>> round(gm.log_likelihood(graph, [1.0]), 3)
+    -0.988
+    """
+
     parameters = {"scale": "positive", "shape": "positive"}
     support = "positive"
     equation = "log p = log(shape / y) + x - exp(x), where x = shape log(y / scale)"

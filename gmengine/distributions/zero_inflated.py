@@ -14,9 +14,27 @@ from gmengine.errors import GraphError
 
 
 class ZeroInflated(FromLinks):
-    """With probability `zero` the value is 0, and otherwise it is drawn from `inner`, a name or a `Distribution`.
+    """With the probability `zero` the value is exactly 0, and otherwise it is drawn from another distribution.
 
-    Its statistics are whether a value is zero, whether it is not, and those of the inner distribution where it is not.
+    Its other parameters are the inner one's. Its statistics are whether a value is zero, whether it is not, and
+    those of the inner distribution where it is not.
+
+    Parameters
+    ----------
+    inner : str or Distribution
+        The other distribution.
+
+    Raises
+    ------
+    gm.GraphError
+        If there is no such distribution, or it cannot be inflated.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", gm.distributions.ZeroInflated("gamma"), mean=2, shape=3, zero=0.1)
+    >>> print(np.exp(gm.log_likelihood(graph, [0])).round(3))
+    0.1
     """
 
     def __init__(self, inner: str | Distribution) -> None:
@@ -66,10 +84,8 @@ class ZeroInflated(FromLinks):
         """Those of a mixture: the two components' own, less the variance of their gradients given a zero."""
         statistics, links = self._split(others, arguments)
         pulls, bends = self.inner.derivatives(*statistics, *links[:-1])
-        gradient, curvature = (
-            [times(others, pull) for pull in pulls],
-            [[times(others, b) for b in row] for row in bends],
-        )
+        gradient = [times(others, pull) for pull in pulls]
+        curvature = [[times(others, b) for b in row] for row in bends]
         chance, rest, inner_share = special.expit(links[-1]), special.expit(-links[-1]), self._log_of_zero(links)[1]
         doubt, cross = zeros * inner_share * (1 - inner_share), [np.zeros(())] * len(pulls)
         if self._counts:

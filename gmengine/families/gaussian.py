@@ -155,10 +155,8 @@ class GaussianFactor:
         """The finite and the infinite part for a node that is not in the tree. Observed entries are not meaningful."""
         layout = self.layout
         pattern = layout.patterns.label[belief.classes.example]
-        effect, leftover = (
-            self.effect[layout.pattern_variant[pattern]],
-            self.variants.noise[layout.pattern_variant[pattern]],
-        )
+        effect = self.effect[layout.pattern_variant[pattern]]
+        leftover = self.variants.noise[layout.pattern_variant[pattern]]
         identity = np.eye(effect.shape[1]) if detail == "cov" else np.ones(effect.shape[1])
         if leftover.ndim == 3:
             effect, leftover = effect - self.noise.fill_matrices(pattern, effect), self.noise.leftover(pattern)

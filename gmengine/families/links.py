@@ -158,10 +158,8 @@ class Links:
             effects = (
                 self.weights[regressors.variant[cases][0], entry, one_hot_parents.columns] @ one_hot_parents.points.T
             )
-            strengths, chances = (
-                np.exp(np.maximum(effects - effects.max(), -700.0)),
-                one_hot_parents.probabilities[cases],
-            )
+            strengths = np.exp(np.maximum(effects - effects.max(), -700.0))
+            chances = one_hot_parents.probabilities[cases]
             probabilities = chances * strengths / (chances @ strengths)[:, None]
             mean[:, one_hot_parents.columns] = probabilities @ one_hot_parents.points
             one_hots.append((one_hot_parents, probabilities))

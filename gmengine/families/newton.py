@@ -140,10 +140,8 @@ def _scaled_intercepts(structure: Structure, statistics: Sequence[OutcomeSums], 
     unknowns = Unknowns.of(structure, statistics, values)
     totals, new = np.zeros((2, unknowns.count + 1)), {}
     for sums in statistics:
-        which, both = (
-            1 + unknowns.within(sums.predictor)[:, :, 0],
-            (sums.extent.totals[0], sums.expected_totals(values)),
-        )
+        which = 1 + unknowns.within(sums.predictor)[:, :, 0]
+        both = (sums.extent.totals[0], sums.expected_totals(values))
         totals += [np.bincount(which.ravel(), entries.ravel(), unknowns.count + 1) for entries in both]
     for tie, numbers in unknowns.numbers.items():
         parameter, (seen, predicted), old = structure.parameters[tie], totals[:, 1 + numbers], values[tie]
@@ -181,10 +179,8 @@ def _closed_form(statistics: Sequence[OutcomeSums], values: Values, bounds: Boun
     assert law is not None
     new: dict[str, Array] = {}
     for equation in predictor.equations:
-        slots, counts = (
-            [structure.slots[key] for key in equation.coefficients],
-            extent.squares[equation.variants, :, 0, 0],
-        )
+        slots = [structure.slots[key] for key in equation.coefficients]
+        counts = extent.squares[equation.variants, :, 0, 0]
         if not all(structure.is_unconstrained(slot.key) and slot.axes == equation.switches for slot in slots):
             continue
         old = {name: values[slot.key].reshape(-1, *slot.tail) for name, slot in zip(law.parameters, slots, strict=True)}

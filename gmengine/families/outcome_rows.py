@@ -11,8 +11,8 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import DataError, GraphError
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.links import Links, Regressors
-from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, SoftmaxOutcomes
+from gmengine.families.predictive import Mixture
 from gmengine.families.predictor import Predictor
 from gmengine.families.row_outcomes import RowGroup, RowOutcomes
 from gmengine.graph.nodes import Ref

@@ -75,10 +75,8 @@ class Outcomes:
     @cached_property
     def extent(self) -> Extent:
         regressors, every = self.regressors, slice(0, self.predictor.width)
-        squares, ends = (
-            self._products(self.weights, every, every),
-            np.full((2, self.predictor.count, every.stop), np.inf),
-        )
+        squares = self._products(self.weights, every, every)
+        ends = np.full((2, self.predictor.count, every.stop), np.inf)
         if self._has_tiny_variants:
             np.minimum.at(ends[0], regressors.variant, regressors.mean)
             np.minimum.at(ends[1], regressors.variant, -regressors.mean)

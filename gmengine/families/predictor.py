@@ -129,10 +129,8 @@ class Predictor:
         coefficients = np.zeros((self.count, dim, self.width))
         for equation in self.equations:
             for key, columns in equation.coefficients.items():
-                stack, link = (
-                    self.structure.stacked(values, key, equation.switches),
-                    self.structure.slots[key].constraint.link,
-                )
+                stack = self.structure.stacked(values, key, equation.switches)
+                link = self.structure.slots[key].constraint.link
                 coefficients[equation.variants, :, columns] = link(stack).reshape(len(stack), dim, -1)
         return coefficients
 

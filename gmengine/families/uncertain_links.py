@@ -12,8 +12,8 @@ import numpy as np
 from gmengine.arrays import Array, divided
 from gmengine.distributions.blame import blamed
 from gmengine.families.links import Links
-from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, flattened
+from gmengine.families.predictive import Mixture
 from gmengine.families.rules import sigma_points
 from gmengine.kernels.batched import sum_by
 

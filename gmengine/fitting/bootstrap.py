@@ -25,7 +25,26 @@ _MOST_DRAWS = 1_000_000
 
 @dataclass(frozen=True, eq=False)
 class Bootstrap:
-    """`draws` has the keys of `graph.params`, each with a leading axis. `failed` counts the refits left out."""
+    """What `Fit.bootstrap` returns.
+
+    Attributes
+    ----------
+    draws : dict
+        With the keys of `graph.params`, each with a leading axis.
+    by : str
+        How the data were made.
+    failed : int
+        The refits that were left out.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", observed=True)
+    >>> graph.edge(y.lag(1), y)
+    >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+    >>> fit.bootstrap(10)
+    <Bootstrap by model: 10 draws>
+    """
 
     draws: dict[str, Array]
     by: str
@@ -35,17 +54,58 @@ class Bootstrap:
         return f"<Bootstrap by {self.by}: {len(next(iter(self.draws.values())))} draws>"
 
     def interval(self, level: float = 0.95) -> dict[str, Array]:
-        """For each key, `(low, high)` along a first axis: the draws' percentiles."""
+        """Percentile intervals.
+
+        Parameters
+        ----------
+        level : float
+            The probability that an interval holds.
+
+        Returns
+        -------
+        dict
+            For each key, the low and the high end along a first axis.
+
+        Raises
+        ------
+        gm.Error
+            If `level` is not between 0 and 1.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> low, high = fit.bootstrap(10).interval(0.9)["y.bias"]
+        >>> bool(low < fit.graph.params["y.bias"] < high)
+        True
+        """
         checked_level(level)
         with np.errstate(invalid="ignore"):
             ends = {
                 key: np.quantile(draws, [(1 - level) / 2, (1 + level) / 2], axis=0) for key, draws in self.draws.items()
             }
-        return {
-            key: np.where(np.isnan(pair), self.draws[key].min(0), pair) for key, pair in ends.items()
-        }  # a zero's link
+        # The link of a zero is -inf, whose quantiles are NaN.
+        return {key: np.where(np.isnan(pair), self.draws[key].min(0), pair) for key, pair in ends.items()}
 
     def standard_errors(self) -> dict[str, Array]:
+        """The standard deviations of the draws.
+
+        Returns
+        -------
+        dict
+            Like `graph.params`.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.bootstrap(10).standard_errors()["y.bias"].shape
+        (1,)
+        """
         with np.errstate(invalid="ignore"):
             return {key: np.where((d == d[0]).all(0), 0.0, d.std(0, ddof=1)) for key, d in self.draws.items()}
 
@@ -88,10 +148,8 @@ def bootstrap(graph: Graph, evidence: Evidence, refit: Refit, draws: int, by: st
     work = in_processes(_Replicate(graph, evidence, by, refit), seeds)
     is_watched = console.is_terminal or console.is_jupyter
     outcomes = list(track(work, "Refitting", draws, console=console, transient=True, disable=not is_watched))
-    errors, found = (
-        [each for each in outcomes if isinstance(each, Error)],
-        [each for each in outcomes if not isinstance(each, Error)],
-    )
+    errors = [each for each in outcomes if isinstance(each, Error)]
+    found = [each for each in outcomes if not isinstance(each, Error)]
     if len(found) < 2:
         raise type(errors[0])(f"The bootstrap's refits failed. {errors[0]}")
     if errors:

@@ -19,7 +19,18 @@ _FOR_ONE_FIT = ("checkpoint", "callback")
 
 
 class Fits(Mapping[Hashable, Fit]):
-    """A `Fit` for each sequence, by its id or its place in the list. `failed` has the errors of the others."""
+    """What `gm.fit_each` returns: a mapping from each sequence's id, or its place in the list, to its `Fit`.
+
+    Attributes
+    ----------
+    failed : dict
+        The error of each sequence that has no fit.
+
+    Examples
+    --------
+    >>> gm.fit_each(gm.templates.mog(1, 1), [np.array([1.0, 2.0]), np.array([5.0, 9.0])])
+    <Fits to 2 sequences>
+    """
 
     def __init__(self, outcomes: Mapping[Hashable, Fit | Error], sequence: Hashable | None) -> None:
         self._outcomes, self._sequence = outcomes, "sequence" if sequence is None else sequence
@@ -41,7 +52,19 @@ class Fits(Mapping[Hashable, Fit]):
         return f"<Fits to {len(self)} sequences{f'; {len(self.failed)} more failed' if self.failed else ''}>"
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each sequence: how its fit went, and then each learnt entry."""
+        """All the fits as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each sequence: how its fit went, and then each learnt entry.
+
+        Examples
+        --------
+        >>> fits = gm.fit_each(gm.templates.mog(1, 1), [np.array([1.0, 2.0]), np.array([5.0, 9.0])])
+        >>> fits.to_frame()["y.bias"].round(2).tolist()
+        [1.5, 7.0]
+        """
         import pandas as pd
 
         index = pd.Index(list(self._outcomes), name=self._sequence, tupleize_cols=False)
@@ -63,9 +86,41 @@ def _row(outcome: Fit | Error) -> dict[str, Any]:
 
 
 def fit_each(graph: Graph, data: Any, *, sequence: Hashable | None = None, **options: Any) -> Fits:
-    """Fit the graph to each sequence on its own, on all cores or on a Dask `client`. The `options` go to `fit`.
+    """Fit a graph to each sequence on its own, on all cores. One that cannot be fitted stops no other.
 
-    A sequence that cannot be fitted is reported in `.failed`, and stops no other.
+    Parameters
+    ----------
+    graph : Graph
+        The model.
+    data : list, frame or dict
+        Several sequences.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    **options
+        For `gm.fit`, but for `callback` and `checkpoint`. `weights` must name a column. With a Dask `client`, its
+        workers do the fits.
+
+    Returns
+    -------
+    Fits
+        A mapping from each sequence's id, or its place in the list, to its `Fit`.
+
+    Raises
+    ------
+    gm.Error
+        If an option is not valid, or every sequence fails for the same reason.
+
+    Warns
+    -----
+    gm.FitWarning
+        Once if some sequences failed, and once if some fits have warnings.
+
+    Examples
+    --------
+    >>> growth = gm.datasets.us_growth()
+    >>> fits = gm.fit_each(gm.parts.arma(1).graph(noise=0), [growth["gdp"].values, growth["prices"].values])
+    >>> [fit.graph.params["arma[t-1]->arma"].round(2).item() for fit in fits.values()]
+    [0.31, 0.64]
     """
     client, known = options.pop("client", None), list(inspect.signature(fit).parameters)[2:]
     for name in options:

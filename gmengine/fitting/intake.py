@@ -42,11 +42,9 @@ def read_rows(
     given: Any,
     client: Any,
 ) -> Rows:
-    request, hard, has_start = (
-        options.request,
-        options.hard,
-        structure.has_all_starts and options.restarts in ("auto", 0, 1),
-    )
+    request = options.request
+    hard = options.hard
+    has_start = structure.has_all_starts and options.restarts in ("auto", 0, 1)
     needs_whole = {"given=": given, "blocks=": options.blocks}  # the options that data in blocks cannot serve
     if isinstance(data, Evidence):  # from a refit
         return Rows.of(replace(data, structure=structure))

@@ -31,10 +31,46 @@ _FIRST_BATCHES = 5  # are gathered before a start is chosen
 
 
 class OnlineFit:
-    """Learns from a stream, in constant memory. `graph` holds the values so far.
+    """Online EM: learn from one pass over a stream, in constant memory.
 
-    Rows are gathered into batches of at least `batch`. Batch n moves the statistics `n ** -forgetting` of the way to
-    its own: 1 averages all batches alike, and less forgets the early, poorer ones sooner.
+    A graph without starts takes them from a short fit to the first five batches. A chain is smoothed within each
+    batch and carries its filtered state to the next, so batches should be much longer than its memory.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. None of its parameters may vary by row.
+    batch : int
+        Rows are gathered into batches of at least this many.
+    forgetting : float
+        Batch n moves the statistics `n ** -forgetting` of the way to its own. 1 averages all batches alike, and less
+        forgets the early, poorer ones sooner.
+    method : str
+        "auto", "exact" or the name of an approximation, as for `gm.infer`.
+    seed : int or None
+        Makes the result repeatable.
+
+    Attributes
+    ----------
+    graph : Graph
+        With the values so far.
+    rows : int
+        How many have been taken.
+    log_likelihood : float
+        The total over batches, each scored before it was learnt.
+
+    Raises
+    ------
+    gm.Error
+        If the graph or a setting is not valid.
+
+    Examples
+    --------
+    >>> online = gm.OnlineFit(gm.templates.mog(1, 1))
+    >>> for rows in np.random.default_rng(0).normal(5, 1, (10, 100)):
+    ...     online = online.update(rows)
+    >>> round(online.graph.params["y.bias"].item())
+    5
     """
 
     def __init__(
@@ -55,7 +91,30 @@ class OnlineFit:
         self._batches, self._seen, self._has_starts = 0, 0.0, structure_of(graph).has_all_starts
 
     def update(self, rows: Any, *, new_sequence: bool = False) -> "OnlineFit":
-        """Take one row or many. They continue the sequence so far, unless they begin a `new_sequence`."""
+        """Take one row or many.
+
+        Parameters
+        ----------
+        rows : array, frame or dict
+            They continue the sequence so far.
+        new_sequence : bool
+            Whether they begin another.
+
+        Returns
+        -------
+        OnlineFit
+            This one.
+
+        Raises
+        ------
+        gm.DataError
+            If the rows do not suit the graph.
+
+        Examples
+        --------
+        >>> gm.OnlineFit(gm.templates.mog(1, 1)).update([1.0, 2.0, 6.0]).rows
+        3
+        """
         evidence = read_evidence(structure_of(self.graph), rows, copy=True)
         if evidence.sequences > 1:
             raise Error("OnlineFit.update takes rows of one sequence. Pass each in turn, with new_sequence=True.")
@@ -69,7 +128,18 @@ class OnlineFit:
         return self.flush() if sum(batch.rows for batch in self._waiting) >= needed else self
 
     def flush(self) -> "OnlineFit":
-        """Learn from the rows that are waiting for a full batch."""
+        """Learn from the rows that are waiting for a full batch.
+
+        Returns
+        -------
+        OnlineFit
+            This one.
+
+        Examples
+        --------
+        >>> gm.OnlineFit(gm.templates.mog(1, 1)).update([1.0, 2.0, 6.0]).flush().graph.params["y.bias"].round(2)
+        array([[3.]])
+        """
         if not self._waiting:
             return self
         runs: list[list[Evidence]] = []
@@ -127,12 +197,10 @@ class OnlineFit:
 
     def _learn(self, stream: Stream, statistics: Statistics, rows: int) -> None:
         """The statistics are kept on the scale of all the rows so far, so that priors weigh what they should."""
-        structure, old, seen, weighted = (
-            self._stepwise.maximiser.structure,
-            stream.values,
-            self._seen + rows,
-            Statistics(),
-        )
+        structure = self._stepwise.maximiser.structure
+        old = stream.values
+        seen = self._seen + rows
+        weighted = Statistics()
         step = min(1.0, (rows / seen) * (self._batches + 1) ** (1 - self._forgetting))
         weighted.include(statistics, step * seen / rows)
         new = dict(self._stepwise.step("average", old, weighted, memory=(1 - step) * seen / max(self._seen, 1.0)))

@@ -45,6 +45,58 @@ _SAME_ROWS = 1e-6  # of the likelihood
 
 @dataclass(frozen=True, eq=False)
 class Fit:
+    """What `gm.fit` returns.
+
+    Attributes
+    ----------
+    graph : Graph
+        With the learnt values, and the columns of the frame that it was fitted to.
+    log_likelihood : float or None
+        Without the priors. Under an approximation it is a bound, an estimate or None.
+    cost : float or None
+        The summed squared error, where zero noise leaves no likelihood.
+    history : array
+        The winning run's objective, priors included, before its first iteration and after each. Under an exact method
+        it never gets worse.
+    converged : bool
+        Whether `tol` was met, at a maximum that exists.
+    warnings : tuple of str
+        Each was also issued as a `gm.FitWarning`.
+    exact, method, reason
+        As for a `Posterior`.
+    given : tuple of str
+        The nodes on which the likelihood is conditional, beside the inputs.
+    e_steps : int
+        Over all starts.
+    n_rows : int
+        Those that count: not empty ones, nor those that an autoregression is conditioned on. With weights, their total
+        weight.
+    n_parameters : int
+        The directions in which the parameters change the distribution of the data. See the notes.
+    aic, bic : float or None
+        With `n_rows` as the sample size.
+    unidentified : dict of masks
+        For the parameters that have any, the entries that can move with no effect on the likelihood.
+    on_boundary : dict of masks
+        Likewise, the variances, rates and probabilities at zero, and singular covariances.
+
+    Notes
+    -----
+    `n_parameters` is 42 for `fa(9, 3)`, whose 45 entries include a rotation. For an exact fit with up to 600 free
+    entries, it is the rank of the gradients of small simulated data sets, which finds any redundancy. For a larger or
+    approximate one, it is the free entries less rotations of hidden Gaussians and what a bias or a softmax makes
+    redundant, which can count too many. With a cost, it counts the biases and weights that change the cost.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", observed=True)
+    >>> graph.edge(y.lag(1), y)
+    >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+    >>> fit.n_rows, fit.n_parameters, round(fit.bic, 1)
+    (201, 3, 511.4)
+    """
+
     graph: Graph  # with the learnt values
     log_likelihood: float | None  # without the priors; under an approximate method, its figure for it, if any
     cost: float | None  # the summed squared error, where zero noise leaves no likelihood
@@ -74,7 +126,36 @@ class Fit:
         return render("fit", self)
 
     def report(self, path: PathLike = "report.html", *, title: str | None = None, index: Any = None) -> Path:
-        """Write one HTML page with the graph, plots, parameters, derivation and warnings, as `gm.report` does."""
+        """Write one HTML page about this fit, as `gm.report` does.
+
+        Parameters
+        ----------
+        path : path
+            Where.
+        title : str, optional
+            The page's heading.
+        index : sequence, optional
+            Labels for the rows, in place of the data's own index.
+
+        Returns
+        -------
+        pathlib.Path
+            The page.
+
+        Raises
+        ------
+        gm.Error
+            If it cannot be written.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.report("growth.html").name
+        'growth.html'
+        """
         return Path(render("report", self, path, title=title, index=index))
 
     @cached_property
@@ -104,8 +185,37 @@ class Fit:
         )
 
     def standard_errors(self) -> dict[str, Array]:
-        """With the keys and shapes of `graph.params`. A fixed entry has 0. One that is `unidentified` or
-        `on_boundary` has NaN."""
+        """The standard error of each parameter, from the observed information.
+
+        That takes about two E steps for each parameter, on first use. It supposes that the fit converged. With
+        priors, the errors describe the posterior at its peak.
+
+        Returns
+        -------
+        dict
+            With the keys and shapes of `graph.params`. A fixed entry has 0. One that is `unidentified` or `on_boundary`
+            has NaN, and the other errors hold the boundary entries where they are.
+
+        Raises
+        ------
+        gm.Error
+            If the fit has a cost, was by Viterbi training, or used a method with no exact gradient. Under "quadrature"
+            and "structured" the errors are approximate.
+
+        Warns
+        -----
+        gm.FitWarning
+            If the learnt noise of a hidden node has nearly vanished, so that rounding may spoil the errors of its bias.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.standard_errors()["y[t-1]->y"].round(3)
+        array([[0.067]])
+        """
         errors, structure, by_key = self._uncertainty.errors, structure_of(self.graph), {}
         for key, slot in structure.slots.items():
             if slot.by_row or slot.internal:
@@ -127,24 +237,144 @@ class Fit:
         return {key: mask for key, mask in self._uncertainty.on_boundary.items() if mask.any()}
 
     def covariance(self) -> Any:
-        """Of the estimates, as a pandas frame named like the summary's rows. NaN for those that have no error."""
+        """The covariance of the estimates.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Named like the summary's rows, with NaN for entries that have no error.
+
+        Raises
+        ------
+        gm.Error
+            Where `standard_errors` does.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.covariance().shape
+        (3, 3)
+        """
         return covariance(self._estimates, self._uncertainty)
 
     def derived(self, function: Callable[[Any], Any]) -> tuple[Any, Any]:
-        """`(value, standard error)` of a function of `graph.params`, by the delta method."""
+        """A function of the parameters, with its standard error by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            From a dict like `graph.params` to a number or an array.
+
+        Returns
+        -------
+        value, error : float or array
+            The error is NaN if the value is not identified.
+
+        Raises
+        ------
+        gm.Error
+            Where `standard_errors` does.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> mean, error = fit.derived(lambda params: params["y.bias"].item() / (1 - params["y[t-1]->y"].item()))
+        >>> print(f"{mean:.2f} ± {error:.2f}")
+        0.76 ± 0.08
+        """
         return by_delta_method(self.graph, self._uncertainty, function)
 
     def bootstrap(self, draws: int, *, by: str = "model", seed: int | None = 0) -> Bootstrap:
-        """Refit to data drawn from the model, or resampled `by="rows"` or `"sequences"`, on all cores."""
+        """Refit to many data sets like this one, on all cores, with a progress bar in a terminal or a notebook.
+
+        Parameters
+        ----------
+        draws : int
+            How many refits. Each starts from the fitted values.
+        by : "model", "rows" or "sequences"
+            Draw the data from the fitted graph, with the same gaps and inputs; or resample independent rows, or whole
+            sequences.
+        seed : int or None
+            Makes the result repeatable.
+
+        Returns
+        -------
+        Bootstrap
+            With states and factors aligned to this fit's.
+
+        Raises
+        ------
+        gm.Error
+            If the fit had weights, moments, blocks or soft evidence, or its rows cannot be resampled in that way.
+
+        Warns
+        -----
+        gm.FitWarning
+            If some refits fail, or do not converge.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.bootstrap(10).draws["y[t-1]->y"].shape
+        (10, 1, 1)
+        """
         return bootstrap(self.graph, self._all_rows("The bootstrap"), self._refit, draws, by, seed)
 
     def fit_indices(self) -> dict[str, float]:
-        """For independent Gaussian rows: `chi2`, `df`, `p_value`, `cfi`, `tli`, `rmsea` and `srmr`."""
+        """How well a model of independent Gaussian rows fits their covariance, as in structural equation modelling.
+
+        With gaps, the saturated and the baseline models are fitted to the same values by maximum likelihood.
+
+        Returns
+        -------
+        dict
+            `chi2`, `df`, `p_value`, `cfi`, `tli`, `rmsea` and `srmr`.
+
+        Raises
+        ------
+        gm.Error
+            If the graph has lags, functions, values by row, or nodes that are not Gaussian.
+
+        Examples
+        --------
+        >>> growth = gm.datasets.us_growth()[["gdp", "consumption", "prices", "income"]]
+        >>> fit = gm.fit(gm.templates.fa(4, 1), growth)
+        >>> indices = fit.fit_indices()
+        >>> print(f"{indices['chi2']:.1f} on {indices['df']:.0f} degrees of freedom")
+        3.5 on 2 degrees of freedom
+        """
         plain = partial(_quietly, self._refit.func)
         return fit_indices(self.graph, self._summarising_rows("Fit indices"), self, plain)
 
     def standardised(self) -> dict[str, Array]:
-        """For independent Gaussian rows: `graph.params` with every node scaled to unit variance."""
+        """The parameters with every node scaled to unit variance, for a model of independent Gaussian rows.
+
+        Returns
+        -------
+        dict
+            Like `graph.params`.
+
+        Raises
+        ------
+        gm.Error
+            Where `fit_indices` does, or if an entry has no variance.
+
+        Examples
+        --------
+        >>> growth = gm.datasets.us_growth()[["gdp", "consumption", "prices", "income"]]
+        >>> fit = gm.fit(gm.templates.fa(4, 1), growth)
+        >>> fit.standardised()["x->y"].ravel().round(2)
+        array([ 0.78,  0.84, -0.15,  0.53])
+        """
         return standardised(self.graph, self._summarising_rows("Standardised values"))
 
     def _all_rows(self, purpose: str) -> Evidence:
@@ -164,7 +394,44 @@ class Fit:
         return list(estimates(structure_of(self.graph), self._start))
 
     def summary(self, level: float = 0.95) -> Summary:
-        """The estimates with their standard errors and intervals, as a table that prints."""
+        """The learnt entries with their standard errors and intervals, as a table that prints.
+
+        Each interval is built on its constraint's own scale, so it stays in range. Fixed entries and structural
+        zeros are left out. Where there are no errors, it shows the estimates alone.
+
+        Parameters
+        ----------
+        level : float
+            The probability that an interval holds.
+
+        Returns
+        -------
+        summary
+            Its `table` is a pandas frame.
+
+        Raises
+        ------
+        gm.Error
+            If `level` is not between 0 and 1.
+
+        Notes
+        -----
+        A softmax's weights sum to zero over its states, so with two states each is half the usual coefficient. The
+        summary adds rows such as `u->b[yes vs no]` and `log b.table[yes vs no]`: the log odds against the first state,
+        which are the coefficients and the intercept of the usual logistic regression.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> y = graph.gaussian("y", observed=True)
+        >>> graph.edge(y.lag(1), y)
+        >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+        >>> fit.summary().table[["coef", "std err"]].round(2)
+                   coef  std err
+        y.bias     0.53     0.08
+        y.noise    0.69     0.07
+        y[t-1]->y  0.30     0.07
+        """
         checked_level(level)
         count = aic = bic = None
         with suppress(TooLargeError):
@@ -238,7 +505,24 @@ def _quietly(fit: Callable[..., Fit], graph: Graph, evidence: Evidence) -> Fit:
 
 @dataclass(frozen=True)
 class Progress:
-    """What `fit` passes to its callback after each iteration."""
+    """What `gm.fit` passes to its callback after each iteration.
+
+    Attributes
+    ----------
+    start, starts : int
+        Which start is running, from 0, and how many are planned so far.
+    iteration, max_iter : int
+        Of that start.
+    log_likelihood : float
+        The objective, as in `Fit.history`. While starts race on a sample of large data, it is the sample's.
+
+    Examples
+    --------
+    >>> steps = []
+    >>> fit = gm.fit(gm.templates.mog(1, 2), gm.datasets.us_growth()["gdp"], restarts=2, callback=steps.append)
+    >>> sorted({step.start for step in steps})
+    [0, 1]
+    """
 
     start: int  # which start is running, from 0
     starts: int  # how many are planned so far

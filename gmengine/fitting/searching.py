@@ -31,10 +31,8 @@ def search_for(task: Task, method: MethodChoice) -> Search:
     usual = _ROUGH_TOLERANCE if solver.has_rough_gradient else _TOLERANCE
     if is_iterative(method) and not solver.limited:
         usual = _GRADIENT_TOLERANCE if solver.has_gradient else _ITERATIVE_TOLERANCE
-    iterations, tol = (
-        options.max_iter if method.plan.structure.parameters else 0,
-        usual if options.tol is None else options.tol,
-    )
+    iterations = options.max_iter if method.plan.structure.parameters else 0
+    tol = usual if options.tol is None else options.tol
     limits = Limits(iterations, tol, options.restarts, options.accelerate, options.request.seed)
 
     def report(start: int, starts: int, run: Run) -> None:

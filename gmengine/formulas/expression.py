@@ -199,7 +199,32 @@ def holds_operands(given: Any) -> bool:
 
 
 def array(entries: Any) -> Expression:
-    """An array whose entries may be Params, inputs or formulas, as in `gm.array([[c, s], [-s, c]])`."""
+    """An array whose entries may be formulas. A plain list also does where a value is expected.
+
+    Parameters
+    ----------
+    entries : nested lists
+        Of numbers, Params, inputs and formulas.
+
+    Returns
+    -------
+    formula
+        It may stand wherever a value may, and in further arithmetic.
+
+    Raises
+    ------
+    gm.GraphError
+        If the entries differ in shape.
+
+    Examples
+    --------
+    >>> turn = gm.Param(0.5, name="turn")
+    >>> graph = gm.Graph()
+    >>> x = graph.gaussian("x", 2)
+    >>> graph.edge(x.lag(1), x, gm.array([[np.cos(turn), np.sin(turn)], [-np.sin(turn), np.cos(turn)]]))
+    >>> graph.params["x[t-1]->x"].round(2).tolist()
+    [[0.88, 0.48], [-0.48, 0.88]]
+    """
     if not holds_operands(entries):
         return as_expression(entries)
     parts = [as_expression(entry) for entry in entries]
@@ -248,7 +273,7 @@ def _written(step: Expression, arguments: list[tuple[str, int]]) -> tuple[str, i
     sign = getattr(head, "sign", "")
     binding = (2 if len(arguments) == 1 else _BINDING[sign]) if sign else tightest
     needs = [binding + (sign == "**"), binding + (sign in "-/@")] if sign or isinstance(head, Take) else []
-    texts = [f"({text})" if needs and own < needs[n] else text for n, (text, own) in enumerate(arguments)]
+    texts = [f"({text})" if needs and binds < needs[n] else text for n, (text, binds) in enumerate(arguments)]
     return head.written(*texts), binding
 
 

@@ -11,9 +11,33 @@ from gmengine.graph.nodes import Node
 
 
 def intervene(graph: Graph, values: Mapping[str, Any]) -> Graph:
-    """A new graph in which these nodes are set, in every row, and cut from their parents.
+    """A new graph in which some nodes are set, in every row, and cut from their parents: Pearl's do-operator.
 
-    A discrete node takes one of its states. Any other becomes a constant: a hidden Gaussian node with no noise.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Its parameters need no values.
+    values : dict
+        By node. A discrete node takes one of its states. Any other becomes a constant: a hidden Gaussian node with no
+        noise.
+
+    Returns
+    -------
+    Graph
+        The graph under that intervention.
+
+    Raises
+    ------
+    gm.GraphError
+        If a node is unknown, is an input, or cannot take the value.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+    >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+    >>> gm.infer(gm.intervene(graph, {"road": "jammed"}), {})["rain"].probs.round(2)  # a roadblock brings no rain
+    array([[0.8, 0.2]])
     """
     structure, declarations = structure_of(graph), declarations_of(graph)
     if not isinstance(values, Mapping):
@@ -24,9 +48,8 @@ def intervene(graph: Graph, values: Mapping[str, Any]) -> Graph:
             raise GraphError(f"The graph has no node {name!r}. {suggestion(name, structure.visible)}")
         if (node := graph[name]).kind == "input":
             raise GraphError(f"{name!r} is an input, which has no parents to be cut from. Give its value in the data.")
-        declarations[name] = declarations_of(_set_state(node, value) if node.discrete else _set_value(node, value))[
-            name
-        ]
+        alone = _set_state(node, value) if node.discrete else _set_value(node, value)
+        declarations |= declarations_of(alone)
     structure_of(result := from_declarations(declarations))
     return result
 

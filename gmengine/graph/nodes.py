@@ -38,7 +38,23 @@ def edge_key(parent: Ref, child: str) -> str:
 
 @dataclass(frozen=True)
 class Node(Operand):
-    """One variable of a row, as returned by `Graph.gaussian` and its siblings."""
+    """One variable of a row, as `Graph.gaussian` and its siblings return it.
+
+    Attributes
+    ----------
+    name, kind, dim, observed, per_sequence, columns
+        As declared. A discrete node's `dim` counts its states.
+    states : list
+        A discrete node's labels, or 0, 1, ...
+    links : tuple
+        A nonlinear node's functions, each with a `name`.
+
+    Examples
+    --------
+    >>> node = gm.Graph().discrete("road", ["clear", "jammed"])
+    >>> node.kind, node.dim, node.states
+    ('discrete', 2, ['clear', 'jammed'])
+    """
 
     name: str
     kind: Kind
@@ -136,7 +152,28 @@ class Node(Operand):
         return list(self.labels or range(self.dim))
 
     def lag(self, k: int = 1) -> Ref:
-        """This node's value `k` rows earlier."""
+        """This node's value some rows earlier, to use as a parent or a selector.
+
+        Parameters
+        ----------
+        k : int
+            How many rows.
+
+        Returns
+        -------
+        reference
+            What `Graph.edge` and `Graph.switch` take.
+
+        Raises
+        ------
+        gm.GraphError
+            If `k` is not a whole number from 0 to 10,000.
+
+        Examples
+        --------
+        >>> print(gm.Graph().gaussian("x").lag(2))
+        x[t-2]
+        """
         if not is_whole(k) or not 0 <= k <= MAX_LAG:
             raise GraphError(f"The lag of {self.name!r} must be a whole number from 0 to {MAX_LAG}, not {k!r}.")
         return Ref(self.name, int(k))

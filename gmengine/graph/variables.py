@@ -51,10 +51,8 @@ def bounded(name: str, parameter: Parameter, bounds: tuple[float | None, float |
     with np.errstate(over="ignore"):
         least, most = parameter.constraint.inverse_link(np.array([-np.inf, np.inf]))
     least = 0.0 if parameter.constraint.form else least
-    low, high = (
-        max(least, -np.inf if bounds[0] is None else bounds[0]),
-        min(most, np.inf if bounds[1] is None else bounds[1]),
-    )
+    low = max(least, -np.inf if bounds[0] is None else bounds[0])
+    high = min(most, np.inf if bounds[1] is None else bounds[1])
     if not low < high:
         raise GraphError(f"The bounds of {parameter.key!r} leave no value that a {parameter.constraint.noun} can take.")
     constraint, start = Bounded(low, high), parameter.start

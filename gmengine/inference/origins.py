@@ -90,10 +90,11 @@ def _in_rounds(evidence: Evidence, fresh: Stream, wanted: Ints, budget: float) -
         rows = np.concatenate([batch.rows for batch in known])
         order = np.argsort(rows)
         before = order[np.searchsorted(rows[order], wanted) - 1]  # the nearest state behind each
-        _, first, which, count = np.unique(before, True, True, True)
+        _, first, which, count = np.unique(before, return_index=True, return_inverse=True, return_counts=True)
+        # Each known state goes on to evenly spaced rows of those ahead of it: as many as the budget allows.
         distance = np.maximum.reduceat(wanted - rows[before], np.sort(first)).sum()
-        step = np.ceil((count + 1) / (1 + np.maximum(2 * budget // distance, 1)))[which]
-        is_taken = (np.arange(len(wanted)) - first[which] + 1) % step == 0
+        spacing = np.ceil((count + 1) / (1 + np.maximum(2 * budget // distance, 1)))[which]
+        is_taken = (np.arange(len(wanted)) - first[which] + 1) % spacing == 0
         before, stops, wanted, offset = before[is_taken], wanted[is_taken], wanted[~is_taken], 0
         for batch in list(known):
             if (is_in := (offset <= before) & (before < offset + len(batch.rows))).any():

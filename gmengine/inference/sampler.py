@@ -188,11 +188,9 @@ class Sampler:
             reads += [self._read(predictor, ref) for ref in family.reads]
             parameters += [coefficients.ravel(), noise.ravel()]
             used += coefficients.size + noise.size
-        table, read_table, joined = (
-            np.array(nodes),
-            np.array(reads, np.int64).reshape(-1, 7),
-            np.concatenate(parameters),
-        )
+        table = np.array(nodes)
+        read_table = np.array(reads, np.int64).reshape(-1, 7)
+        joined = np.concatenate(parameters)
         first = np.column_stack([variants[family.name] for family in families])
 
         def stage(rows: Ints) -> None:
@@ -214,10 +212,8 @@ class Sampler:
             noise = np.sqrt(variants.noise)[:, None] if variants.noise.ndim == 2 else covariance_factors(variants.noise)
             return simulation.GAUSSIAN, variants.coefficients, noise
         predictor, columns, links = Predictor(self.structure, family), self._columns(family), []
-        coefficients, parents = (
-            predictor.coefficients(self.values),
-            {span.start: family.weights[number] for number, span in predictor.weighted_links.items()},
-        )
+        coefficients = predictor.coefficients(self.values)
+        parents = {span.start: family.weights[number] for number, span in predictor.weighted_links.items()}
         for span in predictor.links:
             links.append(np.zeros((*coefficients.shape[:2], 1 + sum(self.structure.sizes(columns)))))
             links[-1][:, :, np.r_[(0, *(columns[parent] for parent in parents.get(span.start, ())))]] = coefficients[

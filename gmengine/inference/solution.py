@@ -14,7 +14,7 @@ from gmengine.arrays import Array, Ints, group_codes
 from gmengine.data.evidence import Evidence
 from gmengine.errors import ConvergenceWarning, warn
 from gmengine.families.gaussian import Detail
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.structure import Values
 from gmengine.inference.boundary import BoundaryMessage
 from gmengine.inference.statistics import Statistics

@@ -1,4 +1,4 @@
-"""`read_table`: a table as people save it. docs/files.md lists what it copes with."""
+"""`read_table`: a table as people save it."""
 
 import gc
 import logging
@@ -63,11 +63,87 @@ def read_table(
     sheet: str | int | None = None,
     text: Collection[str] = (),
 ) -> "pd.DataFrame":
-    """The table in delimited text, an xlsx workbook, Parquet, JSON Lines or a `.npy` file, packed or not.
+    r"""Read a table as people save it: delimited text, an xlsx workbook, Parquet, JSON Lines or `.npy`, packed or not.
 
-    `path` may also be an open file, or "-" for standard input. The format, encoding, separator, decimal mark, header
-    and sheet (a name, or a place from 1) are detected unless given. The columns named in `text` are kept as written.
-    `frame.attrs["notes"]` says what was skipped or assumed.
+    The content names the format, so the suffix does not matter. Every command reads its data this way.
+
+    Parameters
+    ----------
+    path : path or open file
+        "-" is standard input, and `~` the home folder. It may be packed by gzip, bzip2 or xz, or be a zip archive of
+        one file.
+    encoding : str, optional
+        Detected are UTF-8, UTF-16 and UTF-32 by their byte-order marks, UTF-8 and UTF-16 without one, and Windows code
+        pages by a guess that is noted.
+    separator : str, optional
+        Detected are a tab, `;`, `|`, `,`, runs of spaces, and Excel's `sep=;` line.
+    decimal : "." or ",", optional
+        It is needed for `1,200`, where no other number shows the mark.
+    header : bool, optional
+        It is needed for a first row such as `400,410,420`, which could be names or data.
+    sheet : str or int, optional
+        A name, or a place from 1. By default the first visible sheet in which most rows hold a number, with a note.
+    text : list of names
+        Columns to keep as written.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Its `attrs["notes"]` lists what was skipped or assumed.
+
+    Raises
+    ------
+    gm.DataError
+        With the file and the line: for an ambiguous decimal mark or header, a row with too many or too few fields, an
+        open quote, or a byte that is not valid in the encoding. Also for xls, ods, HDF5, Arrow, HTML, a pickle or an
+        archive of several files: read those with pandas, and pass the frame.
+    gm.TooLargeError
+        If the file, packed or unpacked, is past a limit.
+
+    Notes
+    -----
+    **Layout.** Titles, `#` comments, group names and code fences above the table are skipped. So are a row of units
+    under the header, totals and `Source:` lines below, and columns with neither name nor values. The header may stand
+    behind a `#`. With none, the columns are `column1`, `column2`, ..., and a repeated name gains `.1`, `.2`, ... An
+    unnamed first column of distinct values, as R and pandas write, becomes the index.
+
+    **Numbers** may have decimal points or commas, thousands marks, exponents, or a minus written as `−3`, `(3)` or
+    `3-`. A currency or `%` sign on every number of a column is dropped without rescaling. A column is numeric if at
+    least half of its values are numbers, and TRUE and FALSE are booleans. Numbers that a format stores as numbers come
+    back exactly, and a DECIMAL as the nearest float. Whole numbers that a float would round, such as 64-bit ids beside
+    a gap, come back as pandas' `Int64` or `UInt64`.
+
+    **Dates** come back as text: in ISO 8601 where they were stored as dates, and as pandas spells them (`2000Q1`) where
+    they were periods.
+
+    **Missing values.** Among numbers these are missing, in any letter case: an empty cell, `NA`, `N/A`, `n.a.`, `NaN`,
+    `<NA>`, `null`, `None`, `nil`, `missing`, `\N`, `#N/A`, `?`, and one to three dots or a dash. Any other word among
+    numbers stays in its cell, and using that column is an error that names its row. Among words only an empty cell is
+    missing, so the labels `None` and `NA` stay labels. An empty row is skipped, with a note: to keep a time step that
+    has no data, write `NA` in its cells, or give it a time. In a table of one column, an empty line between values is a
+    missing value.
+
+    **Code pages** are a guess. Accents among Latin letters are read as cp1252, and a few words are too little to tell
+    the Chinese, Japanese and Korean encodings apart. Only names and labels can come out wrong, never numbers.
+
+    **Workbooks**, Strict Open XML too, are read as their CSV export would be, wherever the table starts. Formulas give
+    their saved results. Those with none are missing, with a note, and so is a column of formulas that all give 0 in a
+    workbook marked as not yet computed, as XlsxWriter leaves it.
+
+    **Parquet.** A named pandas index becomes a column. Columns of lists or records are skipped, with a note.
+
+    **JSON Lines** have an object or a list on each line. Nested values become the columns `a.b` and `a[0]`, and an
+    absent key is missing. One list of records, or one object of columns, is read too.
+
+    **`.npy`** holds a vector, a matrix or a vector of records. Nothing is unpickled.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> size = Path("loads.csv").write_text("Loads\n\nsite;share;load\nZürich;0,5;1.200\nMalmö;-1,25;n/a\n", "utf-16")
+    >>> frame = gm.read_table("loads.csv")
+    >>> frame["share"].tolist(), frame["load"].tolist(), frame.attrs["notes"]
+    ([0.5, -1.25], [1200.0, nan], ('Skipped line 1 above the table.',))
     """
     table = read_text_table(path, encoding=encoding, separator=separator, header=header, sheet=sheet)
     return table.frame(decimal, [text] if isinstance(text, str) else text)

@@ -57,10 +57,8 @@ class ConditionalLikelihood(LogLikelihood):
 
     def gradient_in(self, coordinates: Coordinates, vector: Array, point: Point) -> Array:
         assert isinstance(point, ConditionalPoint)
-        joint, marginal = (
-            self._joint.gradient_in(coordinates, vector, point),
-            self.marginal.gradient_in(coordinates, vector, point.marginal),
-        )
+        joint = self._joint.gradient_in(coordinates, vector, point)
+        marginal = self.marginal.gradient_in(coordinates, vector, point.marginal)
         return joint - marginal + self.prior_gradient(coordinates, vector, point.values)
 
     def natural_step(self, at: Evaluation, gradient: Array) -> Array:

@@ -71,10 +71,8 @@ class LogLikelihood(Objective):
 
     def begin_at(self, point: Point, by_link: Collection[str] = ()) -> Evaluation:
         """Choose coordinates that suit the regressors there."""
-        self.coordinates, self._others = (
-            self.maximiser.coordinates(point.values, point.statistics, None, by_link),
-            point.values,
-        )
+        self.coordinates = self.maximiser.coordinates(point.values, point.statistics, None, by_link)
+        self._others = point.values
         self.near = point
         return Evaluation(self.coordinates.encode(point.values), point.objective, point)
 

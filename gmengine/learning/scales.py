@@ -76,10 +76,8 @@ class ParameterScales:
             return np.outer(self.spreads[slot.node], self.spreads[slot.node])
         if not slot.constraint.is_real or family.table_key:
             return np.ones(())
-        unit, parents = (
-            self.link_unit(family, family.link_of(slot.key)),
-            dict(zip(family.weight_keys, family.weighted, strict=True)),
-        )
+        unit = self.link_unit(family, family.link_of(slot.key))
+        parents = dict(zip(family.weight_keys, family.weighted, strict=True))
         return np.outer(unit, 1 / self.spreads[parents[slot.key].name]) if slot.key in parents else unit
 
 

@@ -65,7 +65,25 @@ def _at_least_one(prior: Prior, name: str) -> None:
 
 @dataclass(frozen=True, eq=False)
 class Dirichlet(Prior):
-    """For each row of a table. It adds `concentration - 1` to every count."""
+    """A prior for each row of a table, or for initial probabilities. It adds `concentration - 1` to every count.
+
+    Parameters
+    ----------
+    concentration : float or array
+        At least 1, since below that there is no mode.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.discrete("y", 2, table=gm.Param(prior=gm.priors.Dirichlet(2)), observed=True)
+    >>> gm.fit(graph, [0, 0, 1]).graph.params["y.table"].round(2)
+    array([0.6, 0.4])
+    """
 
     concentration: Any
     least: ClassVar = {"concentration": 0.0}
@@ -90,7 +108,25 @@ class Dirichlet(Prior):
 
 @dataclass(frozen=True, eq=False)
 class Beta(Prior):
-    """For each entry of a distribution's probability. It adds `a - 1` successes and `b - 1` failures."""
+    """A prior for each probability of a distribution. It adds `a - 1` successes and `b - 1` failures.
+
+    Parameters
+    ----------
+    a, b : float or array
+        At least 1, since below that there is no mode.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.observed("y", "bernoulli", probability=gm.Param(prior=gm.priors.Beta(2, 2)))
+    >>> gm.fit(graph, [0, 0, 0]).graph.params["y.probability"].round(2)
+    array([0.2])
+    """
 
     a: Any
     b: Any
@@ -113,7 +149,25 @@ class Beta(Prior):
 
 @dataclass(frozen=True, eq=False)
 class Normal(Prior):
-    """For each entry of a bias, a weight, an initial mean, or a distribution's real parameter."""
+    """A prior for each entry of a bias, a weight, an initial mean or another real parameter: a ridge penalty.
+
+    Parameters
+    ----------
+    mean, std : float or array
+        They broadcast against the parameter.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", bias=gm.Param(prior=gm.priors.Normal(0, 1)), noise=1, observed=True)
+    >>> gm.fit(graph, [4.0]).graph.params["y.bias"].round(2)
+    array([2.])
+    """
 
     mean: Any = 0.0
     std: Any = 1.0
@@ -131,7 +185,25 @@ class Normal(Prior):
 
 @dataclass(frozen=True, eq=False)
 class Gamma(Prior):
-    """For each entry of a positive parameter. To a rate of counts, it adds `shape - 1` counts in `rate` rows."""
+    """A prior for each positive parameter of a distribution. It adds `shape - 1` events in `rate` rows to a Poisson's.
+
+    Parameters
+    ----------
+    shape, rate : float or array
+        The shape is at least 1, since below that there is no mode.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.poisson("y", rate=gm.Param(prior=gm.priors.Gamma(3, 2)))
+    >>> gm.fit(graph, [0, 0]).graph.params["y.rate"].round(2)
+    array([0.5])
+    """
 
     shape: Any
     rate: Any
@@ -154,7 +226,27 @@ class Gamma(Prior):
 
 @dataclass(frozen=True, eq=False)
 class InverseGamma(Prior):
-    """For each variance of a diagonal or spherical covariance, or each entry of a positive parameter."""
+    """A prior for each variance of a diagonal or spherical covariance, or for a positive parameter but a Poisson rate.
+
+    A variance becomes `(squares + 2 scale) / (count + 2 shape + 2)`.
+
+    Parameters
+    ----------
+    shape, scale : float or array
+        Both are positive.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", bias=0, noise=gm.Param(form="diag", prior=gm.priors.InverseGamma(1, 2)), observed=True)
+    >>> gm.fit(graph, [2.0]).graph.params["y.noise"].round(2)
+    array([1.6])
+    """
 
     shape: Any
     scale: Any
@@ -179,7 +271,27 @@ class InverseGamma(Prior):
 
 @dataclass(frozen=True, eq=False)
 class InverseWishart(Prior):
-    """For a full covariance. `scale` is a matrix, its diagonal, or a multiple of the identity."""
+    """A prior for a full covariance, which becomes `(scatter + scale) / (count + df + dim + 1)`.
+
+    Parameters
+    ----------
+    df : float
+        The degrees of freedom.
+    scale : array or float
+        A matrix, its diagonal, or a multiple of the identity.
+
+    Raises
+    ------
+    gm.GraphError
+        If a setting is out of its range, or does not suit the parameter.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", bias=0, noise=gm.Param(prior=gm.priors.InverseWishart(2, 4)), observed=True)
+    >>> gm.fit(graph, [2.0]).graph.params["y.noise"].round(2)
+    array([[1.6]])
+    """
 
     df: Any
     scale: Any

@@ -13,7 +13,38 @@ METHODS = ("auto", "exact", "structured", "mean_field", "gibbs", "loopy", "colla
 
 @dataclass(frozen=True, kw_only=True)
 class Tuning:
-    """Settings of the approximate methods. Each method reads those that concern it."""
+    """Settings of the approximate methods. Each method reads those that concern it.
+
+    Parameters
+    ----------
+    max_sweeps : int
+        The most sweeps over the groups, for "structured", "mean_field" and "loopy".
+    tol : float
+        The gain in the bound for each row at which they stop. For "loopy", the change in any belief.
+    starts : int
+        The annealed starts of "structured" and "mean_field". Each stretch of rows keeps the best of them.
+    damping : float
+        The share of its old value that a message of "loopy" keeps.
+    chains : int
+        The chains of "gibbs", which start near the structured solution.
+    draws, burn_in : int
+        The sweeps that each of those keeps, and those that it discards first.
+    particles : int
+        Their number, for each sequence.
+    check : bool
+        Whether to compare the result with a better method's on some rows, and warn if they differ.
+
+    Raises
+    ------
+    gm.Error
+        If a setting is out of its range.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.infer(mixture, [3.0], method="gibbs", tuning=gm.Tuning(draws=50, burn_in=10)).exact
+    False
+    """
 
     max_sweeps: int = 500  # structured, mean_field, loopy
     tol: float = 1e-9  # on a sweep's gain in the bound for each row; for loopy, on the change in any belief

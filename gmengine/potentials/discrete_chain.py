@@ -67,10 +67,8 @@ class Sweep:
 
         def backward(spans: Ints, messages: Array, answer: bool) -> bool:
             def part(batch: slice) -> tuple[bool, Array]:
-                counts, adjoints = (
-                    np.zeros(layout.parameter_count) if count and answer else _NONE,
-                    memory.empty(space.floats),
-                )
+                counts = np.zeros(layout.parameter_count) if count and answer else _NONE
+                adjoints = memory.empty(space.floats)
                 succeeded = sweeps.backward(
                     space.lanes, self._machine(space.tables, space), spans[batch], messages[batch], self._normaliser,
                     adjoints, smooth, answer, _NONE if weights is None else weights, counts,

@@ -121,10 +121,8 @@ class SparseSweep(GaussianSweep):
             later = ChainBelief(later.mean[:, :width], later.factor[:, :width, :width], later.flat[:, :width])
         inner, _, before = self._inner.distribute(smooth, previous, with_flat, later)
         places, known = timeline.held(timeline.times - 1, previous)
-        classes, fresh = (
-            inner.classes.refine(group_columns(list(places.T - _NONE), len(places))),
-            timeline.slots.shape[1],
-        )
+        classes = inner.classes.refine(group_columns(list(places.T - _NONE), len(places)))
+        fresh = timeline.slots.shape[1]
         is_held = np.hstack([np.ones((len(places), fresh), bool), places != _NONE])
         places = np.hstack([np.tile(np.arange(fresh), (len(places), 1)), width + places])
 
@@ -155,10 +153,8 @@ def _slotted(steps: Steps, timeline: _Timeline, patterns: Groups, read: Ints, eq
     reading, following = evidence.matrix[:, equations[:, None], read], given.gain[:, :, read]
 
     matrix, exact, targets = np.zeros((count, width, width)), np.zeros((count, width), bool), np.zeros((rows, width))
-    matrix[:, : len(equations)], exact[:, : len(equations)] = (
-        reading[labels] @ picks,
-        evidence.exact[labels][:, equations],
-    )
+    matrix[:, : len(equations)] = reading[labels] @ picks
+    exact[:, : len(equations)] = evidence.exact[labels][:, equations]
     targets[:, : len(equations)] = evidence.targets[:, equations] - apply(reading, label, known)
 
     filled, emptied = (_picks(moved[patterns.example], width) for moved in timeline.moves())

@@ -9,7 +9,7 @@ from gmengine.data.evidence import Evidence
 from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import ConvergenceWarning, TooLargeError, warn
 from gmengine.families.gaussian import Detail
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.structure import Values
 from gmengine.inference.solution import Answers, Goal, Mixtures, Solution, in_every_row
 from gmengine.inference.solvers import by_first_method, solver_for

@@ -34,15 +34,44 @@ def decode(
     groups: Any = None,
     tuning: Tuning | None = None,
 ) -> dict[str, NDArray[Any]]:
-    """Each hidden node's values in the most probable joint configuration, or the best that an approximation finds.
+    """The most probable joint configuration of the hidden nodes. On a chain, this is Viterbi's algorithm.
 
-    Discrete nodes are maximised with the continuous ones integrated out, and those are then at their means. Gaps in
-    an observed discrete node are summed out if it has no children, and otherwise decoded too.
+    Discrete nodes are maximised with the continuous ones integrated out, and those are then at their means.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    method : str
+        By default it insists on "exact". "auto" or a name allows an approximation, as for `gm.infer`.
+    seed, sequence, memory_limit, groups, tuning
+        As for `gm.infer`.
+
+    Returns
+    -------
+    dict
+        By node, `(rows,)` if it is discrete and otherwise `(rows, dim)`. It covers the nodes that are neither observed
+        nor inputs, and also an observed discrete node that has both gaps and children.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or are impossible under it.
+    gm.TooLargeError
+        If exact inference is out of reach, and no other method is allowed.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.decode(mixture, [0.3, 5.0, 1.9])["s"].tolist()
+    [0, 1, 0]
     """
-    request, (evidence, values) = (
-        Request(method, seed, memory_limit, groups, tuning),
-        read_problem(graph, data, sequence, method),
-    )
+    request = Request(method, seed, memory_limit, groups, tuning)
+    evidence, values = read_problem(graph, data, sequence, method)
     structure, visibility = evidence.structure, Visibility.of(evidence)
     wanted = tuple(
         name

@@ -27,7 +27,41 @@ from gmengine.rewrites.soft_evidence import hardened
 class Filter:
     """Inference on a stream: the posterior after each new row, in constant memory.
 
-    With `lag=k` it covers the k rows before the new one too, all given the rows so far: fixed-lag smoothing.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    lag : int
+        Also cover this many rows before the new one, all given the rows so far: fixed-lag smoothing. Time and memory
+        grow with it.
+    method : str
+        As for `gm.infer`. On a time series the approximations that filter are "collapse", "structured" and "particles".
+        Results stay marked as approximate once one row has been.
+    seed, memory_limit, groups, tuning
+        As for `gm.infer`.
+
+    Attributes
+    ----------
+    rows : int
+        How many have been taken.
+    log_likelihood : float or None
+        Of those rows.
+    cost : float or None
+        Under zero noise, the sum of each row's error when it arrived. Where a later row can change an earlier state,
+        that is below the cost of `gm.infer`.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+
+    Examples
+    --------
+    >>> stream = gm.Filter(gm.parts.level(noise=0.5).graph(noise=1), lag=1)
+    >>> for value in [10.0, 11.0, 13.0]:
+    ...     window = stream.update(value)
+    >>> window["level"].mean.ravel().round(2)
+    array([11.29, 11.86])
     """
 
     def __init__(
@@ -55,7 +89,29 @@ class Filter:
         self._message: ChainBelief | None = None  # where the shortcut has taken the stream to
 
     def update(self, row: Any) -> Posterior:
-        """Take one row: a dict, a vector, or a row of a frame. A row that raises an error is not taken."""
+        """Take one row.
+
+        Parameters
+        ----------
+        row : dict, vector or a frame's row
+            A dict may be keyed by node or by column.
+
+        Returns
+        -------
+        Posterior
+            Of that row, after the `lag` rows before it.
+
+        Raises
+        ------
+        gm.DataError
+            If the row does not suit the graph. The filter is then unchanged.
+
+        Examples
+        --------
+        >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+        >>> gm.Filter(mixture).update(3.0)["s"].probs.round(3)
+        array([[0.018, 0.982]])
+        """
         if self._shortcut and (posterior := self._by_shortcut(self._shortcut, row)) is not None:
             return posterior
         if self._message:
@@ -99,10 +155,8 @@ class Filter:
                 )
             self._graph, self._structure = graph, structure_of(graph)
             values = checked_values(lower(self._structure, uses_mixtures(self._stream.request.method)))
-            self._stream, self._window = (
-                replace(self._stream, values=values),
-                Window.of(self._structure, self._window.lag),
-            )
+            self._stream = replace(self._stream, values=values)
+            self._window = Window.of(self._structure, self._window.lag)
         return row
 
     def _by_shortcut(self, shortcut: Shortcut, row: Any) -> Posterior | None:

@@ -50,9 +50,51 @@ def forecast(
     groups: Any = None,
     tuning: Tuning | None = None,
 ) -> Posterior:
-    """The posterior over the next `steps` rows of each sequence.
+    """The posterior over the next rows of each sequence.
 
-    `inputs` holds the inputs in those rows, for each sequence or for all alike, and any other values known there.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    steps : int
+        How many rows.
+    inputs : dict, frame or list, optional
+        Data for the new rows, for each sequence or once for all. It must hold every input node, and a scalar holds in
+        every row. Values of other nodes are evidence.
+    method : str
+        "auto", "exact" or the name of an approximation, as for `gm.infer`.
+    seed, sequence, memory_limit, groups, tuning
+        As for `gm.infer`.
+
+    Returns
+    -------
+    Posterior
+        `steps` rows for each sequence in turn.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or a future input is lacking.
+    gm.TooLargeError
+        If the work would pass `memory_limit`.
+
+    Notes
+    -----
+    It uses `method` for the data, and then goes forward in the way that loses least: exactly if it can, by carrying
+    means and covariances under a switch, or group by group. Failing those it simulates up to 10,000 paths, and if the
+    data themselves were handled exactly, `.method` is then "sampling". "gibbs" and "loopy" treat the future as further
+    rows with no data.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> ahead = gm.forecast(walk, [10.0, 11.0], 2)["y"]
+    >>> ahead.mean.ravel().round(2), ahead.std.ravel().round(2)
+    (array([10.6, 10.6]), array([1.45, 1.61]))
     """
     request = Request(method, seed, memory_limit, groups, tuning)
     if not is_whole(steps) or steps < 1:

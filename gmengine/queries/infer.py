@@ -39,9 +39,86 @@ def infer(
     groups: Any = None,
     tuning: Tuning | None = None,
 ) -> Posterior:
-    """Every node's posterior in every row: given all the data or, with `mode="filter"`, the rows so far.
+    """Every node's posterior in every row.
 
-    With `mode="predict"`, each row is given only the rows before it and its own inputs.
+    By the graph's structure, this is the Kalman filter and RTS smoother, forward-backward, a junction tree, or a
+    stated approximation.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The evidence, on any nodes. See the notes for its forms.
+    mode : "smooth", "filter" or "predict"
+        Condition each row on all the rows; on itself and those before it; or on those before it and its own inputs.
+    method : str
+        "auto" is exact wherever it can be, and otherwise picks an approximation. "exact" insists. The approximations
+        are "structured", "mean_field", "gibbs", "loopy", "collapse", "quadrature" and "particles".
+    seed : int or None
+        Makes an approximation's starts and draws repeatable.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    memory_limit : float
+        The bytes that an exact plan may need, by its estimate. An approximation may use the larger of this and 4 GB, so
+        a low limit is a way to ask for one.
+    groups : list of lists of names, optional
+        Hidden nodes that an approximation keeps together. Those left out stand alone. A group may mix discrete and
+        Gaussian nodes only if it holds all the hidden nodes.
+    tuning : Tuning, optional
+        The settings of the approximations.
+
+    Returns
+    -------
+    Posterior
+        Its rows are in the order given, with a list's sequences one after another.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or are impossible under it.
+    gm.TooLargeError
+        Under "exact", before anything is allocated, if exact inference is out of reach.
+    gm.Error
+        If the method does not apply. The message names one that does.
+
+    Warns
+    -----
+    gm.ConvergenceWarning
+        If an approximation has not settled, or a better method disagrees with it.
+    gm.DataWarning
+        If the graph has lags, and the rows' dates are out of step.
+
+    Notes
+    -----
+    The data may be:
+
+    - a dict of arrays by node, each `(rows, dim)` or `(rows,)`. Scalars are a single row, and a frame may stand for an
+      array;
+    - an array, for the only observed node;
+    - a pandas or polars frame, or a pyarrow Table. Each node takes its `columns`, else the column with its name, else
+      `name[0]`, `name[1]`, ... Other columns are ignored;
+    - a frame's row, or a dict keyed by columns;
+    - a list of those, for one sequence each;
+    - a frame or dict with `sequence`. Sequences may interleave, but the rows of each must be in time order.
+
+    Where a single node takes data and it has no `columns`, a frame of its width is taken whole, and further columns
+    named after discrete nodes are their labels. A graph that was fitted to a frame looks for the same column names
+    afterwards, in any order. That holds for a frame inside a dict too, unless it has none of those names: then it is
+    read by position.
+
+    NaN, None and masked entries are missing, and are integrated out one by one. Inputs cannot be missing. A
+    `gm.Likelihood` is soft evidence.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.infer(walk, [10.0, np.nan, 12.0])["level"].mean.ravel().round(2)
+    array([10.67, 11.  , 11.33])
+    >>> gm.infer(walk, [10.0, np.nan, 12.0], mode="filter")["level"].mean.ravel().round(2)
+    array([10.  , 10.  , 11.33])
     """
     request = Request(method, seed, memory_limit, groups, tuning)
     if mode not in ("smooth", "filter", "predict"):

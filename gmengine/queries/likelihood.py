@@ -41,9 +41,44 @@ def log_likelihood(
     tuning: Tuning | None = None,
     client: Any = None,
 ) -> float:
-    """The log probability or density of the data, or an approximate method's figure for it; `-inf` if impossible.
+    """The log probability or density of the data, in nats.
 
-    As in `fit`, the data may be of any size, on disk, or on the workers of a Dask `client`.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict, list, path or Blocks
+        As for `gm.fit`, so of any size.
+    method : str
+        By default it insists on "exact". "auto" or a name allows an approximation, as for `gm.infer`.
+    seed, sequence, memory_limit, groups, tuning
+        As for `gm.infer`.
+    client : distributed.Client, optional
+        Its workers hold the data and do the work.
+
+    Returns
+    -------
+    float
+        It is `-inf` for impossible data. An approximation gives its bound or its estimate.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph.
+    gm.TooLargeError
+        If exact inference is out of reach, and no other method is allowed.
+    gm.Error
+        If zero noise leaves the data a cost and no density.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+    >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+    >>> print(np.exp(gm.log_likelihood(graph, {"road": "jammed"})).round(2))
+    0.2
     """
     request, structure = Request(method, seed, memory_limit, groups, tuning), structure_of(graph)
     if method == "gibbs":

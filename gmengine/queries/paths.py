@@ -64,10 +64,49 @@ def sample_posterior(
     groups: Any = None,
     tuning: Tuning | None = None,
 ) -> Draws:
-    """Joint draws of all rows of these `nodes`, or of every node that is hidden or has gaps.
+    """Joint draws of all rows given the data, for a question about many rows at once, such as a total or a maximum.
 
-    Where exact ones are out of reach, "auto" takes the first that applies of "gibbs" (successive draws of Markov
-    chains), "quadrature" and "particles"; and failing those, it draws from a "structured" approximation.
+    On a chain, this is forward filtering and backward sampling. Each draw costs about one pass of the smoother. For
+    paths into the future, add empty rows.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    draws : int
+        How many.
+    nodes : list of names, optional
+        By default, every node that is hidden or has gaps.
+    method : str
+        "exact" gives independent, exact draws. "gibbs" gives successive draws of Markov chains, interleaved.
+        "quadrature" resamples weighted points, and "particles" traces them back. "auto" takes the first of these that
+        applies, and failing all, draws from the "structured" approximation.
+    seed, sequence, memory_limit, groups, tuning
+        As for `gm.infer`.
+
+    Returns
+    -------
+    dict
+        By node, `(draws, rows, dim)`, or `(draws, rows)` if it is discrete. It also has `.exact`, `.method` and
+        `.converged`, which says whether Gibbs chains agree.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.DataError
+        If the data do not suit the graph, or leave a diffuse value undetermined.
+    gm.TooLargeError
+        If exact draws are out of reach, or the draws would pass `memory_limit`.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> paths = gm.sample_posterior(walk, [10.0, np.nan, 12.0], 500)
+    >>> paths["level"].shape, round(paths["level"].sum(1).mean())
+    ((500, 3, 1), 33)
     """
     request = Request(method, seed, memory_limit, groups, tuning)
     if method not in (usable := ("auto", "exact", "gibbs", "quadrature", "particles")):

@@ -25,7 +25,28 @@ _ALWAYS_GIVEN = 1e6  # bytes; a tiny memory_limit only serves to rule out exact 
 
 
 class NodePosterior:
-    """One node's posterior in every row: `mean`, `cov` and `std`, or `probs` and `states` for a discrete node."""
+    """One node's posterior in every row. Each figure is worked out when it is first read.
+
+    Attributes
+    ----------
+    mean, std : array
+        `(rows, dim)`. Where the posterior is a mixture, they are those of the whole mixture.
+    cov : array
+        `(rows, dim, dim)`.
+    probs : array
+        `(rows, states)`, of a discrete node.
+    states : list
+        The label of each column of `probs`.
+    entropy : array
+        `(rows,)`: the entropy of `probs` as a share of its greatest value, so 0 is certain and 1 is uniform.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> level = gm.infer(walk, [10.0, 11.0])["level"]
+    >>> level.mean.ravel().round(2), level.std.ravel().round(2)
+    (array([10.4, 10.6]), array([0.77, 0.77]))
+    """
 
     def __init__(self, node: Node, answers: Answers, evidence: Evidence, memory_limit: float) -> None:
         self._node, self._answers, self._evidence, self._memory_limit = node, answers, evidence, memory_limit
@@ -53,7 +74,30 @@ class NodePosterior:
         return np.sqrt(np.maximum(self._moment("variance"), 0.0))
 
     def quantile(self, q: Any) -> Array:
-        """`(rows, dim)`, or with a leading axis for several levels. It is that of the true mixture or distribution."""
+        """Quantiles of the true mixture or distribution, and not of a Gaussian with its moments.
+
+        Parameters
+        ----------
+        q : float or list
+            The levels, between 0 and 1.
+
+        Returns
+        -------
+        array
+            `(rows, dim)`, with a leading axis for several levels.
+
+        Raises
+        ------
+        gm.Error
+            For a discrete node, or under a method that gives only moments, such as "gibbs".
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> faults = graph.poisson("faults", rate=1.5)
+        >>> gm.infer(graph, [np.nan])["faults"].quantile([0.025, 0.975]).ravel()
+        array([0., 4.])
+        """
         self._require(discrete=False)
         levels = np.asarray(q)
         if levels.dtype.kind != "f" or not levels.size or not ((levels > 0) & (levels < 1)).all():
@@ -115,7 +159,43 @@ class NodePosterior:
 
 
 class Posterior:
-    """`posterior[name]` is a node's posterior in every row. Each figure is computed when it is first read."""
+    """What `gm.infer`, `gm.forecast` and `Filter.update` return. `posterior[name]` is a `NodePosterior`, for any node.
+
+    Attributes
+    ----------
+    log_likelihood : float or None
+        Of all the evidence. For a forecast that includes the data, and for a `Filter` the earlier rows. Under an
+        approximation it is a bound, an estimate or None.
+    row_log_likelihood : array or None
+        `(rows,)`: each row given those before it in its sequence. None under the methods that update groups in turn.
+    cost : float or None
+        The summed squared error, where zero noise leaves no likelihood.
+    exact, method, reason
+        Whether it is exact, the method used, and why that one. For nonlinear nodes the method can also be "mixture" or
+        "sigma_points". Only "exact" counts as exact, even where another happens to lose nothing.
+    sequence : array
+        `(rows,)`: each row's sequence, by its id or its place in the list.
+    groups : tuple
+        The hidden nodes that an approximation kept together.
+    converged : bool
+        Whether the approximation met its `tol`. Under Gibbs, whether every R-hat is at most 1.1.
+    history : array or None
+        The lower bound after each sweep from the best start. Under "loopy", each sweep's largest change.
+    log_likelihood_error : float or None
+        Under particles, the estimate's standard error. Under quadrature, its change when points were last added.
+    r_hat, ess, mc_error : dict or None
+        Under Gibbs, by hidden node and `(rows, states or dim)`: split R-hat, the effective sample size, and the Monte
+        Carlo error of each probability or mean.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+    >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+    >>> posterior = gm.infer(graph, {"road": "jammed"})
+    >>> posterior["rain"].probs.round(2).tolist(), posterior.exact
+    ([[0.4, 0.6]], True)
+    """
 
     def __init__(
         self,
@@ -172,7 +252,31 @@ class Posterior:
         return None if terms is None else self._evidence.in_given_order(terms)
 
     def joint(self, *nodes: str | Node | Iterable[str | Node]) -> Array:
-        """The joint probabilities of some discrete nodes: `(rows, states of the first, states of the second, ...)`."""
+        """The joint probabilities of some discrete nodes in each row.
+
+        Parameters
+        ----------
+        *nodes : Node or name
+            Discrete nodes.
+
+        Returns
+        -------
+        array
+            `(rows, states of the first, states of the second, ...)`.
+
+        Raises
+        ------
+        gm.Error
+            Under a method that updates groups in turn, or past `memory_limit`.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+        >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+        >>> gm.infer(graph, {}).joint("rain", "road").round(2).tolist()
+        [[[0.72, 0.08], [0.08, 0.12]]]
+        """
         named = [self[one]._node for given in nodes for one in _several(given)]
         if not named or not all(node.discrete for node in named) or len(set(named)) < len(named):
             raise Error("joint takes one or more discrete nodes, each named once, as in post.joint('a', 'b').")
@@ -197,10 +301,35 @@ class Posterior:
         return np.asarray(pd.Index(evidence.ids, tupleize_cols=False))[numbers]
 
     def to_frame(self, names: str | Node | Iterable[str | Node] | None = None, *, sequence: bool | None = None) -> Any:
-        """A pandas frame with `<entry>.mean` and `<entry>.std`, or `<node>=<label>`, for these nodes or for all.
+        """The posterior as a table, with the data's index. A forecast continues an index that rises evenly.
 
-        With `sequence`, its first column says which sequence each row belongs to. That is the default where the graph
-        has a per-sequence Gaussian, and the index does not already say.
+        Parameters
+        ----------
+        names : name or list, optional
+            The nodes. By default, all.
+        sequence : bool, optional
+            Whether a first column says which sequence each row belongs to. By default it does where the graph has a
+            per-sequence Gaussian, and the index does not already say.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With the columns `<entry>.mean` and `<entry>.std`, or `<node>=<label>`.
+
+        Raises
+        ------
+        gm.GraphError
+            If a node is unknown.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+        >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+        >>> gm.infer(graph, {"road": ["clear", "jammed"]}).to_frame("rain").round(2)
+           rain=no  rain=yes
+        0      0.9       0.1
+        1      0.4       0.6
         """
         import pandas as pd
 
@@ -214,10 +343,8 @@ class Posterior:
                 entries = self._evidence.columns.get(node.name) or node.entry_names()
                 labels += [f"{entry}.{moment}" for entry in entries for moment in ("mean", "std")]
                 blocks.append(np.stack([posterior.mean, posterior.std], axis=2).reshape(len(posterior.mean), -1))
-        frame, column = (
-            pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index),
-            self._evidence.sequence_column,
-        )
+        frame = pd.DataFrame(np.hstack(blocks), columns=labels, index=self._evidence.index)
+        column = self._evidence.sequence_column
         if sequence is None:
             has_effects = any(node.is_carried for node in self._names.values())
             sequence = (

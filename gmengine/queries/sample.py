@@ -29,10 +29,48 @@ def sample(
     sequence: Hashable | None = None,
     memory_limit: float = DEFAULT_MEMORY_LIMIT,
 ) -> Any:
-    """A dict from every node to `rows` draws; for a list of lengths, a list of such sequences.
+    """Draw new rows from a graph.
 
-    `inputs` holds the inputs. It may also set any other node wherever it has a value, which changes that node's
-    descendants and not its ancestors. `initial` holds the first values of autoregressions and diffuse nodes.
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+    rows : int or list of int
+        How many; or the length of each of several sequences.
+    seed : int or None
+        Makes the result repeatable.
+    inputs : dict, frame or list, optional
+        The inputs, for each sequence or once for all. A value for any other node is an intervention: it changes that
+        node's descendants, and not its ancestors.
+    initial : dict, optional
+        The first `L` values of each autoregression and diffuse node: `(L, dim)`, or one for all.
+    hidden : bool
+        False keeps only the observed nodes and the inputs, ready to use as data.
+    sequence : column name, optional
+        The column of `inputs` that tells sequences apart.
+    memory_limit : float
+        The bytes that the work may need.
+
+    Returns
+    -------
+    dict or list of dicts
+        By node, `(rows,)` if it is discrete and otherwise `(rows, dim)`.
+
+    Raises
+    ------
+    gm.GraphError
+        If the graph is not valid, or a parameter has no value.
+    gm.Error
+        If an input or a first value is lacking.
+    gm.TooLargeError
+        If the work would pass `memory_limit`.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> drawn = gm.sample(mixture, 1000)
+    >>> drawn["y"].shape, round(drawn["y"].mean())
+    ((1000, 1), 2)
     """
     Request(seed=seed, memory_limit=memory_limit)  # checks them
     several = isinstance(rows, Sequence | np.ndarray) and not isinstance(rows, str) and np.ndim(rows) > 0

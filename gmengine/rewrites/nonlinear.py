@@ -135,10 +135,8 @@ def _apart(node: Node, mixtures: list[Mixture]) -> list[Declaration]:
     """A node for each entry, so that no parameter has an axis for every one."""
     declarations, weights = [], dict[Ref, Array]()
     for entry, mixture in enumerate(mixtures):
-        component, value = (
-            _component(node, entry, mixture),
-            Node(f"{node.name}[{entry}] (value)", "gaussian", 1, internal=True),
-        )
+        component = _component(node, entry, mixture)
+        value = Node(f"{node.name}[{entry}] (value)", "gaussian", 1, internal=True)
         switches = (Switch(Ref(component.node.name), None),)
         declarations += [
             component,

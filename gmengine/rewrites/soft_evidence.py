@@ -19,8 +19,28 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Soft evidence on a discrete node: how likely what was seen is under each state. Only the ratios matter to a
-    posterior. `values` is `(states,)`, `(rows, states)`, or a dict by label. A row of NaN says nothing."""
+    """Soft evidence, as the data of a discrete node: how likely what was seen is under each state.
+
+    Only the ratios matter to a posterior. A fit to soft evidence takes no checkpoint, and has no bootstrap.
+
+    Parameters
+    ----------
+    values : array or dict
+        `(states,)`, `(rows, states)`, or a dict by label. A row of NaN says nothing.
+
+    Raises
+    ------
+    gm.DataError
+        When it is used, if the values are negative, all zero, or of the wrong shape.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> rain = graph.discrete("rain", ["no", "yes"], table=[0.8, 0.2])
+    >>> graph.edge(rain, graph.discrete("road", ["clear", "jammed"], table=[[0.9, 0.1], [0.4, 0.6]]))
+    >>> gm.infer(graph, {"road": gm.Likelihood([0.2, 0.8])})["rain"].probs.round(3)
+    array([[0.65, 0.35]])
+    """
 
     values: Any
 

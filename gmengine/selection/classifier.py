@@ -24,10 +24,38 @@ from gmengine.inference.exact.engine import Impossible
 
 
 class Classifier:
-    """`models` is one graph for every class, or a dict from each class to its own. Graphs that have values need no fit.
+    """A model for each class, and Bayes' rule among them. Missing entries are integrated out.
 
-    It classifies whole sequences where a graph has lags or `per_sequence` is set, and otherwise rows. `prior` is a dict
-    of the classes' shares: by default those in the labels, or equal without any. Other keywords go to `gm.fit`.
+    Parameters
+    ----------
+    models : Graph or dict
+        One graph for every class, or a dict from each class to its own. Graphs that have values need no fit.
+    prior : dict, optional
+        The classes' shares. By default those in the labels, or equal without any.
+    per_sequence : bool
+        A case is a whole sequence if this is set or a graph has lags, and otherwise a row.
+    **options
+        For `gm.fit`, but for `weights` and `checkpoint`.
+
+    Attributes
+    ----------
+    classes, prior
+        The label of each column of the results, and their shares.
+    graphs, fits : dict
+        By class.
+    exact : bool
+        Whether the last scores were exact.
+
+    Raises
+    ------
+    gm.Error
+        If the models or the prior are not valid.
+
+    Examples
+    --------
+    >>> classifier = gm.Classifier(gm.templates.mog(1, 1)).fit([0.0, 1.0, 8.0, 9.0], ["low", "low", "high", "high"])
+    >>> classifier.predict([2.0, 7.0]).tolist()
+    ['low', 'high']
     """
 
     def __init__(
@@ -54,7 +82,32 @@ class Classifier:
         return list(self.graphs)
 
     def fit(self, data: Any, labels: Any, *, sequence: Hashable | None = None) -> "Classifier":
-        """`labels` has one for each row or sequence, or names a column. Cases whose label is missing are left out."""
+        """Fit each class's graph to its cases.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        labels : list or column name
+            One for each row or sequence. Cases whose label is missing are left out.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        Classifier
+            This one.
+
+        Raises
+        ------
+        gm.DataError
+            If the labels do not match the cases or the classes.
+
+        Examples
+        --------
+        >>> gm.Classifier(gm.templates.mog(1, 1)).fit([0.0, 1.0, 8.0, 9.0], ["low", "low", "high", "high"]).classes
+        ['high', 'low']
+        """
         data, labels = split_labels(data, labels)
         shared = None if isinstance(self._models, Mapping) else self._models
         read = self._read({None: shared} if shared else self._models, data, sequence)  # type: ignore[arg-type]
@@ -78,7 +131,34 @@ class Classifier:
         return self
 
     def log_likelihoods(self, data: Any, *, sequence: Hashable | None = None) -> Array:
-        """`(cases, classes)`. Rows that any class takes as given are left out for all."""
+        """Each case's log-likelihood under each class. Rows that any class takes as given are left out for all.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(cases, classes)`. Sequences are in order of first appearance.
+
+        Raises
+        ------
+        gm.Error
+            If a graph has no values, or the data do not suit it.
+
+        Examples
+        --------
+        >>> graphs = {"low": gm.Graph(), "high": gm.Graph()}
+        >>> for graph, mean in zip(graphs.values(), [0, 2]):
+        ...     y = graph.gaussian("y", bias=mean, noise=1, observed=True)
+        >>> classifier = gm.Classifier(graphs)
+        >>> classifier.log_likelihoods([0.0]).round(2)
+        array([[-0.92, -2.92]])
+        """
         if not self.graphs:
             raise Error("The classifier has no classes yet. Call its fit(data, labels) first.")
         read, self.exact = self._read(self.graphs, data, sequence), True
@@ -89,7 +169,34 @@ class Classifier:
         return np.column_stack(columns)
 
     def probabilities(self, data: Any, *, sequence: Hashable | None = None) -> Array:
-        """`(cases, classes)`: each class given the case."""
+        """Each class's probability, given the case.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(cases, classes)`.
+
+        Raises
+        ------
+        gm.Error
+            If a graph has no values, or the data do not suit it.
+
+        Examples
+        --------
+        >>> graphs = {"low": gm.Graph(), "high": gm.Graph()}
+        >>> for graph, mean in zip(graphs.values(), [0, 2]):
+        ...     y = graph.gaussian("y", bias=mean, noise=1, observed=True)
+        >>> classifier = gm.Classifier(graphs)
+        >>> classifier.probabilities([1.0]).round(2)
+        array([[0.5, 0.5]])
+        """
         joint = self.log_likelihoods(data, sequence=sequence) + log(self.prior)
         if (hopeless := np.isneginf(joint.max(1))).any():
             case = f"{'Sequence' if self.per_sequence else 'Row'} {hopeless.argmax()}"
@@ -97,7 +204,34 @@ class Classifier:
         return softmax(joint, axis=1)
 
     def predict(self, data: Any, *, sequence: Hashable | None = None) -> NDArray[Any]:
-        """`(cases,)`: the most probable class."""
+        """The most probable class of each case.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(cases,)`.
+
+        Raises
+        ------
+        gm.Error
+            If a graph has no values, or the data do not suit it.
+
+        Examples
+        --------
+        >>> graphs = {"low": gm.Graph(), "high": gm.Graph()}
+        >>> for graph, mean in zip(graphs.values(), [0, 2]):
+        ...     y = graph.gaussian("y", bias=mean, noise=1, observed=True)
+        >>> classifier = gm.Classifier(graphs)
+        >>> classifier.predict([0.5, 3.0]).tolist()
+        ['low', 'high']
+        """
         return as_labels(self.classes)[self.probabilities(data, sequence=sequence).argmax(1)]
 
     def _read(self, graphs: Mapping[Any, Graph], data: Any, sequence: Hashable | None) -> dict[Any, Evidence]:

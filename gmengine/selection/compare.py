@@ -37,10 +37,56 @@ def compare(
     sequence: Hashable | None = None,
     **options: Any,
 ) -> Comparison:
-    """Fit each model, and score it by BIC, AIC and held-out likelihood.
+    """Fit several models, and rank them by BIC, AIC and held-out likelihood.
 
-    `models` is a dict or a list of graphs, or a function that makes one from each of `sizes`. Given as a dict, `sizes`
-    holds the values of each of that function's keywords. `folds=0` holds nothing out. Other keywords go to `fit`.
+    Parameters
+    ----------
+    models : dict, list or callable
+        Graphs; or a function that makes one from each of `sizes`.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    sizes : list or dict, optional
+        The function's arguments. A dict tries every combination of its keywords.
+    by : "bic", "aic" or "held_out"
+        Which picks the best.
+    folds : int
+        Each costs one more fit of each model, from its declared start. 0 holds nothing out.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    **options
+        For `gm.fit`, but for `weights` and `checkpoint`.
+
+    Returns
+    -------
+    Comparison
+        It prints as a table.
+
+    Raises
+    ------
+    gm.Error
+        If the models explain different numbers of values. If every fit fails, the first error is raised.
+
+    Notes
+    -----
+    Independent rows are held out in random parts, and several sequences in random sets of whole ones. Of one sequence
+    where any model has lags, the later half is held out in blocks, each fitted on the rows before it and scored given
+    them. `±` is the standard error of the held-out distance from the best model, over the folds; with few folds it is
+    rough.
+
+    An autoregression takes its first rows as given, and a diffuse start uses some up. Rows that any model treats so are
+    left out of every model's figures, which can therefore differ from a fit's own `bic`. Each fit still learns from all
+    its rows.
+
+    A model that was fitted or scored approximately is marked `~`, and ranked. A lower bound puts it at a disadvantage,
+    so where one loses, a warning says that the order is in doubt. One that has only a cost, has a collapsed variance or
+    could not be fitted is shown, and not ranked.
+
+    Examples
+    --------
+    >>> gdp = gm.datasets.us_growth()["gdp"]
+    >>> result = gm.compare(lambda states: gm.templates.mog(1, states), gdp, sizes=[1, 2], folds=0, restarts=1)
+    >>> result.best_name
+    2
     """
     request = request_from(options, "compare")
     if not is_whole(folds) or folds < 0:

@@ -38,7 +38,24 @@ class Entry:
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Prints as a table."""
+    """What `gm.compare` returns. It prints as a table.
+
+    Attributes
+    ----------
+    best, best_name, by
+        The best `Fit`, its name, and the criterion.
+    fits : dict
+        The fits to all the data. A name is a dict's key, a list's index, a size, or text such as "states=2".
+    n_rows, held_out_rows, scheme
+        The rows scored, those held out, and how.
+
+    Examples
+    --------
+    >>> gdp = gm.datasets.us_growth()["gdp"]
+    >>> result = gm.compare(lambda states: gm.templates.mog(1, states), gdp, sizes=[1, 2], folds=0, restarts=1)
+    >>> result.best is result.fits[result.best_name]
+    True
+    """
 
     _entries: dict[Hashable, Entry]
     by: str  # the criterion behind `best`
@@ -61,13 +78,59 @@ class Comparison:
         return self.best_by(self.by)
 
     def best_by(self, criterion: str) -> Hashable:
-        """The name of the best model by "bic", "aic" or "held_out". The earlier one wins a tie."""
+        """The name of the best model. The earlier one wins a tie.
+
+        Parameters
+        ----------
+        criterion : "bic", "aic" or "held_out"
+            What to judge by.
+
+        Returns
+        -------
+        name
+            A key of `fits`.
+
+        Raises
+        ------
+        gm.Error
+            If no model has that figure.
+
+        Examples
+        --------
+        >>> gdp = gm.datasets.us_growth()["gdp"]
+        >>> result = gm.compare(lambda states: gm.templates.mog(1, states), gdp, sizes=[1, 2], folds=0, restarts=1)
+        >>> result.best_by("aic")
+        2
+        """
         if not (ranked := self.ranking(criterion)):
             raise Error(f"No model has a {CRITERIA[criterion][0]} to rank by. Print the comparison for why.")
         return ranked[0]
 
     def ranking(self, criterion: str) -> list[Hashable]:
-        """The names of the models that have that figure and are not degenerate, best first."""
+        """The models that have a figure and are not degenerate, best first.
+
+        Parameters
+        ----------
+        criterion : "bic", "aic" or "held_out"
+            What to judge by.
+
+        Returns
+        -------
+        list
+            Their names.
+
+        Raises
+        ------
+        gm.Error
+            If the criterion is unknown.
+
+        Examples
+        --------
+        >>> gdp = gm.datasets.us_growth()["gdp"]
+        >>> result = gm.compare(lambda states: gm.templates.mog(1, states), gdp, sizes=[1, 2], folds=0, restarts=1)
+        >>> result.ranking("aic")
+        [2, 1]
+        """
         sign = CRITERIA[checked_criterion(criterion)][1]
         merits = {
             name: sign * getattr(entry, criterion) for name, entry in self._entries.items() if not entry.degenerate
@@ -75,7 +138,21 @@ class Comparison:
         return sorted((name for name in merits if np.isfinite(merits[name])), key=lambda name: -round(merits[name], 6))
 
     def to_frame(self) -> Any:
-        """A pandas frame with a row for each model."""
+        """The comparison as a table, with a row for each model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `n_parameters`, `log_likelihood`, `aic`, `bic`, `held_out`, `held_out_error`, `cost`, `held_out_cost`,
+            `exact`, `converged`, `failed`, `degenerate` and `note`.
+
+        Examples
+        --------
+        >>> gdp = gm.datasets.us_growth()["gdp"]
+        >>> result = gm.compare(lambda states: gm.templates.mog(1, states), gdp, sizes=[1, 2], folds=0, restarts=1)
+        >>> result.to_frame()["n_parameters"].tolist()
+        [2, 5]
+        """
         import pandas as pd
 
         rows = [

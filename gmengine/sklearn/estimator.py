@@ -40,14 +40,63 @@ def _has_row_scores(estimator: "GraphEstimator") -> bool:
 
 
 class GraphEstimator(TransformerMixin, BaseEstimator):
-    """`fit` learns a graph, `transform` gives its hidden nodes, and `score` the log-likelihood for each row.
+    """Any graph as a scikit-learn estimator. It needs scikit-learn 1.6 or later.
 
-    `graph` is a Graph, a template's name, or a function that makes a Graph from the number of columns. `latent`,
-    `states`, `chains` and the dict `options` go to that template or function, so a search can vary them. With
-    `target`, the name of a node, `y` holds that node's values and `predict` infers them: a discrete one makes
-    it a classifier. The other parameters are those of `gm.fit`, with `random_state` as its seed.
+    NaN is missing. A frame is matched to nodes by name, and may hold labels. Otherwise the columns go to the
+    observed nodes and inputs in the order declared.
 
-    Once fitted it has `graph_`, `result_` (the `gm.Fit`), `n_iter_` and `converged_`.
+    Parameters
+    ----------
+    graph : Graph, str or callable
+        A graph, a template's name, or a function that makes a graph from the number of columns.
+    latent, states, chains : int, optional
+        Keywords for that template or function, so that a search can vary them. Sizes that it needs default as on the
+        command line.
+    options : dict, optional
+        Any other keywords for it.
+    target : name, optional
+        The node whose values are `y`. A discrete one makes it a classifier, and a continuous one a regressor. A gap in
+        `y` is a row without a label.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    method, max_iter, tol, restarts
+        As for `gm.fit`.
+    random_state : int or None
+        Its `seed`.
+
+    Attributes
+    ----------
+    graph_, result_
+        The fitted graph, and the `Fit`.
+    classes_ : array
+        The values of `y`, sorted. It also holds a state that `y` lacks, if the fitted graph gives that state a
+        probability above 1e-6 in some row of X, as a prior can. Without a target, the states as declared.
+
+    Raises
+    ------
+    gm.DataError
+        In `fit`, if the data do not suit the graph. Also if missing classes leave it unclear which states an encoded
+        `y` means, and the states have priors or different declared values.
+
+    Notes
+    -----
+    `predict`, `predict_proba` and `predict_log_proba` give each row's most probable state or mean of the `target`, or
+    without one, of the first hidden discrete node. The probabilities are conditional on `classes_`, and in their order.
+    `score_samples` gives each row's log-likelihood, where the method has one.
+
+    If the target has labels, `y` holds them; whole numbers that are not all labels are places in the sorted labels,
+    which is how meta-estimators encode `y`. If it has a number of states, `y` holds their numbers, or any other
+    classes, which take them in sorted order. A template that needs `states` gets one for each class, and at least 2.
+
+    It passes `check_estimator`, except that in a graph with lags the rows are time steps, and cannot be reordered or
+    split. Cross-validate that with `TimeSeriesSplit`, or with `GroupKFold` over its sequences.
+
+    Examples
+    --------
+    >>> from gmengine.sklearn import GraphEstimator
+    >>> X, y = np.array([[0.0], [1.0], [8.0], [9.0]]), ["low", "low", "high", "high"]
+    >>> GraphEstimator("mog", target="s").fit(X, y).predict([[2.0], [7.0]]).tolist()
+    ['low', 'high']
     """
 
     def __init__(
@@ -71,7 +120,33 @@ class GraphEstimator(TransformerMixin, BaseEstimator):
         self.max_iter, self.tol, self.restarts, self.random_state = max_iter, tol, restarts, random_state
 
     def fit(self, X: Any, y: Any = None) -> Self:
-        """NaN is missing. `y` is ignored unless there is a `target`."""
+        """Learn the graph.
+
+        Parameters
+        ----------
+        X : array or frame
+            The rows.
+        y : array, optional
+            The values of the `target`. Without one it is ignored.
+
+        Returns
+        -------
+        GraphEstimator
+            This one.
+
+        Raises
+        ------
+        gm.Error
+            Where `gm.fit` does.
+
+        Examples
+        --------
+        >>> from gmengine.sklearn import GraphEstimator
+        >>> X = gm.datasets.us_growth()
+        >>> estimator = GraphEstimator("spca", latent=2).fit(X)
+        >>> estimator.result_.converged
+        True
+        """
         X = self._checked(X, reset=True)
         if self.target is not None and y is None:
             raise DataError(f"With target={self.target!r}, it requires y to be passed, but the target y is None.")
@@ -100,7 +175,33 @@ class GraphEstimator(TransformerMixin, BaseEstimator):
         return self
 
     def infer(self, X: Any, y: Any = None) -> Posterior:
-        """The posterior of every node."""
+        """The posterior of every node.
+
+        Parameters
+        ----------
+        X : array or frame
+            The rows.
+        y : array, optional
+            The values of the `target`, as evidence.
+
+        Returns
+        -------
+        Posterior
+            With every state, in the order declared.
+
+        Raises
+        ------
+        gm.Error
+            Where `gm.infer` does.
+
+        Examples
+        --------
+        >>> from gmengine.sklearn import GraphEstimator
+        >>> X = gm.datasets.us_growth()
+        >>> estimator = GraphEstimator("spca", latent=2).fit(X)
+        >>> estimator.infer(X)["x"].std.shape
+        (202, 2)
+        """
         check_is_fitted(self, "graph_")
         X = self._checked(X, reset=False)
         if self.target is not None and y is not None:
@@ -108,7 +209,31 @@ class GraphEstimator(TransformerMixin, BaseEstimator):
         return self._posterior(X, y)
 
     def transform(self, X: Any) -> Array:
-        """The hidden nodes side by side: posterior means, and for discrete nodes probabilities."""
+        """The nodes that have no columns, side by side: posterior means, and for discrete nodes probabilities.
+
+        Parameters
+        ----------
+        X : array or frame
+            The rows.
+
+        Returns
+        -------
+        array
+            Its columns are named by `get_feature_names_out`.
+
+        Raises
+        ------
+        gm.Error
+            Where `gm.infer` does.
+
+        Examples
+        --------
+        >>> from gmengine.sklearn import GraphEstimator
+        >>> X = gm.datasets.us_growth()
+        >>> estimator = GraphEstimator("spca", latent=2).fit(X)
+        >>> estimator.transform(X).shape
+        (202, 2)
+        """
         posterior = self.infer(X)
         parts = [posterior[node].probs if node.discrete else posterior[node].mean for node in self._hidden()]
         return np.hstack(parts) if parts else np.zeros((_rows(X), 0))
@@ -136,7 +261,33 @@ class GraphEstimator(TransformerMixin, BaseEstimator):
             return np.log(probs)
 
     def score(self, X: Any, y: Any = None) -> float:
-        """The mean log-likelihood of a row, or minus its mean cost under zero noise; with a `target`, of y given X."""
+        """The mean log-likelihood of a row, or under zero noise minus its mean cost.
+
+        Parameters
+        ----------
+        X : array or frame
+            The rows.
+        y : array, optional
+            With a `target`, the score is that of `y` given X. Pass `scoring=` to a search for accuracy or R².
+
+        Returns
+        -------
+        float
+            Higher is better.
+
+        Raises
+        ------
+        gm.Error
+            Where `gm.infer` does.
+
+        Examples
+        --------
+        >>> from gmengine.sklearn import GraphEstimator
+        >>> X = gm.datasets.us_growth()
+        >>> estimator = GraphEstimator("spca", latent=2).fit(X)
+        >>> round(estimator.score(X), 1)
+        -11.4
+        """
         total = _total(self.infer(X))
         if self.target is not None and y is not None:
             total = _total(self.infer(X, y)) - total
@@ -152,7 +303,26 @@ class GraphEstimator(TransformerMixin, BaseEstimator):
         return posterior.row_log_likelihood
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """The columns of `transform`: `x[0]`, `x[1]`, ... and `s=label`."""
+        """The names of the columns of `transform`.
+
+        Parameters
+        ----------
+        input_features : list, optional
+            Those of X, as scikit-learn passes them.
+
+        Returns
+        -------
+        array
+            `x[0]`, `x[1]`, ... and `s=label`.
+
+        Examples
+        --------
+        >>> from gmengine.sklearn import GraphEstimator
+        >>> X = gm.datasets.us_growth()
+        >>> estimator = GraphEstimator("spca", latent=2).fit(X)
+        >>> estimator.get_feature_names_out().tolist()
+        ['x[0]', 'x[1]']
+        """
         check_is_fitted(self, "graph_")
         if input_features is not None:
             if not np.array_equal(input_features, getattr(self, "feature_names_in_", input_features)):

@@ -22,10 +22,48 @@ from gmengine.spectral.outputs import outputs_of, read_outputs, remembered_value
 def estimate(
     graph: Graph, data: Any, *, rank: int | None = None, window: int | None = None, sequence: Hashable | None = None
 ) -> Operators:
-    """The operators of a stationary process with a discrete graph's outputs. The graph's parameters are not read.
+    """Estimate the operators of a stationary process from the moments of windows of rows, with no iteration.
 
-    `rank` is by default the number of joint states that one row hands to the next. `window` is how many rows stand
-    for the past, and for the future.
+    They need not be those of any HMM. They converge to the truth if the table is invertible and the states' outputs
+    differ, but need far more rows than maximum likelihood.
+
+    Parameters
+    ----------
+    graph : Graph
+        Any of discrete nodes. Its parameters are not read.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    rank : int, optional
+        By default, the number of joint states that one row hands to the next.
+    window : int, optional
+        How many rows stand for the past, and for the future. As a rule 3, and fewer where gaps or short sequences would
+        waste half the rows. Windows with a gap are skipped.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+
+    Returns
+    -------
+    Operators
+        The estimate.
+
+    Raises
+    ------
+    gm.Error
+        If the graph does not suit, or there are too few rows.
+
+    Warns
+    -----
+    gm.FitWarning
+        If fewer states stand out from the noise than were asked for.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+    >>> graph.edge(s.lag(1), s)
+    >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+    >>> gm.spectral.estimate(graph, gm.sample(graph, 10_000)["y"]).probability(np.array([0, 1])).round(2)
+    array([0.13])
     """
     structure = structure_of(graph)
     outputs = outputs_of(structure)
@@ -48,7 +86,35 @@ def estimate(
 
 
 def singular_values(graph: Graph, data: Any, *, window: int | None = None, sequence: Hashable | None = None) -> Array:
-    """Of the whitened Hankel matrix, from 1 downward. As data grow, all but one for each state go to zero."""
+    """The canonical correlations of past and future, after a leading 1. As data grow, all but one for each state
+    vanish.
+
+    Parameters
+    ----------
+    graph : Graph
+        Any with a discrete chain and no inputs.
+    data, window, sequence
+        As for `estimate`.
+
+    Returns
+    -------
+    array
+        From 1 downward.
+
+    Raises
+    ------
+    gm.Error
+        If the graph does not suit, or there are too few rows.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+    >>> graph.edge(s.lag(1), s)
+    >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+    >>> int((gm.spectral.singular_values(graph, gm.sample(graph, 10_000)["y"]) > 0.1).sum())
+    2
+    """
     structure = structure_of(graph)
     return Hankel(read_outputs(structure, data, sequence), _states_handed_on(structure), window).singular_values
 

@@ -21,7 +21,35 @@ States = Mapping[Ref, Ints]  # each variable's value in each joint state
 
 
 def operators(graph: Graph) -> Operators:
-    """The observable-operator form of a graph of discrete nodes. For one chain, `table.T @ diag(emission[:, y])`."""
+    """A graph of discrete nodes as one matrix for each symbol. For one chain, that is `table.T @ diag(emission[:, y])`.
+
+    Several chains and outputs, longer lags, per-sequence nodes and stationary starts are flattened into joint
+    states.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Every parameter must have a value.
+
+    Returns
+    -------
+    Operators
+        With the graph's probabilities.
+
+    Raises
+    ------
+    gm.Error
+        If a node is not discrete, or the operators would be too large.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+    >>> graph.edge(s.lag(1), s)
+    >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+    >>> gm.spectral.operators(graph).matrices.shape
+    (2, 2, 2)
+    """
     structure = structure_of(graph)
     outputs = [Ref(node.name) for node in outputs_of(structure)]
     require_discrete(structure, "Use gm.log_likelihood for this one.")

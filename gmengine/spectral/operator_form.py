@@ -19,7 +19,27 @@ MOST_ENTRIES = 50_000_000  # in all the operators together
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Operators:
-    """`P(y[0], ..., y[T]) = final @ matrices[y[T]] @ ... @ matrices[y[0]] @ initial`, with symbols by number."""
+    """A process in observable-operator form, with its symbols by number.
+
+        P(y[0], ..., y[T]) = final @ matrices[y[T]] @ ... @ matrices[y[0]] @ initial
+
+    Attributes
+    ----------
+    initial, matrices, final : array
+        Those of the product.
+    outputs : tuple of str
+        The observed nodes, one for each leading axis of `matrices`.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+    >>> graph.edge(s.lag(1), s)
+    >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+    >>> form = gm.spectral.operators(graph)
+    >>> print((form.final @ form.matrices[1] @ form.matrices[0] @ form.initial).round(4))
+    0.1327
+    """
 
     initial: Array  # (rank,)
     matrices: Array  # (states of each output, ..., rank, rank)
@@ -35,12 +55,66 @@ class Operators:
         return f"<Operators of rank {len(self.initial)} for {listing(self.outputs)}>"
 
     def probability(self, data: Any, *, sequence: Hashable | None = None) -> Array:
-        """`(sequences,)`: the product itself, for short sequences. An estimate's may be negative."""
+        """The product itself, for short sequences. An estimate's may be negative.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(sequences,)`.
+
+        Raises
+        ------
+        gm.DataError
+            If the data do not suit the outputs.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+        >>> graph.edge(s.lag(1), s)
+        >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+        >>> gm.spectral.operators(graph).probability(np.array([0, 1])).round(4)
+        array([0.1327])
+        """
         evidence = read_outputs(self._structure, data, sequence)
         return np.multiply.reduceat(self._forward(evidence)[1], evidence.starts[:-1])
 
     def log_likelihood(self, data: Any, *, sequence: Hashable | None = None) -> float:
-        """Of all the sequences together; `-inf` for impossible data."""
+        """The logarithm of the product, for all the sequences together.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        float
+            It is `-inf` for impossible data.
+
+        Raises
+        ------
+        gm.Error
+            If the data do not suit the outputs, or an estimate gives them a negative probability.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+        >>> graph.edge(s.lag(1), s)
+        >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+        >>> round(gm.spectral.operators(graph).log_likelihood(np.array([0, 1])), 2)
+        -2.02
+        """
         evidence = read_outputs(self._structure, data, sequence)
         chances = self._forward(evidence)[1]
         if (chances < 0).any():
@@ -52,7 +126,34 @@ class Operators:
         return float(np.log(chances).sum()) if chances.all() else -math.inf
 
     def predict(self, data: Any, *, sequence: Hashable | None = None) -> Array:
-        """`(rows, states of each output, ...)`: each row's distribution given the rows before it."""
+        """Each row's distribution, given the rows before it.
+
+        Parameters
+        ----------
+        data : array, frame, dict or list
+            The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+        sequence : column name, optional
+            The column whose values tell sequences apart.
+
+        Returns
+        -------
+        array
+            `(rows, states of each output, ...)`.
+
+        Raises
+        ------
+        gm.DataError
+            If the data do not suit the outputs.
+
+        Examples
+        --------
+        >>> graph = gm.Graph()
+        >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+        >>> graph.edge(s.lag(1), s)
+        >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+        >>> gm.spectral.operators(graph).predict(np.array([0, 1])).round(2).tolist()
+        [[0.63, 0.37], [0.79, 0.21]]
+        """
         evidence = read_outputs(self._structure, data, sequence)
         beliefs, chances = self._forward(evidence)
         if not chances.all():

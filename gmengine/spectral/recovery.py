@@ -24,11 +24,38 @@ _ADVICE = "gm.fit chooses a start for any graph."
 
 
 def start(graph: Graph, data: Any, *, window: int | None = None, sequence: Hashable | None = None) -> Graph:
-    """A copy whose learnt parameters are at their spectral estimates, to use as it is or to hand to `gm.fit`.
+    """A copy of a graph with its learnt parameters at their spectral estimates.
 
-    The graph is one hidden discrete chain, and outputs that read only its present state: discrete, Gaussian, or with a
-    distribution whose one parameter is its mean.
-    Estimates are kept inside their ranges by a margin that shrinks as data grow, since EM never leaves a zero.
+    Use it as it is, or hand it to `gm.fit`, which then runs from that start alone. The estimates are kept inside
+    their ranges by a margin that shrinks as data grow, since EM never leaves a zero.
+
+    Parameters
+    ----------
+    graph : Graph
+        One hidden discrete chain, and outputs that read only its present state: discrete, Gaussian, or with a
+        distribution whose one parameter is its mean. Its table and their means have no fixed entries.
+    data, window, sequence
+        As for `estimate`.
+
+    Returns
+    -------
+    Graph
+        The copy.
+
+    Raises
+    ------
+    gm.Error
+        If the graph does not suit, or there are too few rows.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> s = graph.discrete("s", 2, table=gm.Param([[0.9, 0.1], [0.2, 0.8]]), initial="stationary")
+    >>> graph.edge(s.lag(1), s)
+    >>> graph.edge(s, graph.discrete("y", 2, table=gm.Param([[0.9, 0.1], [0.1, 0.9]]), observed=True))
+    >>> started = gm.spectral.start(graph, gm.sample(graph, 10_000)["y"])
+    >>> np.sort(started.params["s.table"].diagonal()).round(1)
+    array([0.8, 0.9])
     """
     structure = structure_of(graph)
     chain = _chain(structure)

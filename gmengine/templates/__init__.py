@@ -38,7 +38,28 @@ BY_SIZES = TEMPLATES | {template.__name__: template for template in (item_respon
 
 
 def by_name(name: str) -> Callable[..., Graph]:
-    """The template of this name."""
+    """The template of a name.
+
+    Parameters
+    ----------
+    name : str
+        Any template that needs only sizes.
+
+    Returns
+    -------
+    function
+        That template.
+
+    Raises
+    ------
+    gm.GraphError
+        If there is none.
+
+    Examples
+    --------
+    >>> gm.templates.by_name("hmm") is gm.templates.hmm
+    True
+    """
     if name not in BY_SIZES:
         raise GraphError(f"There is no template {name!r}. {suggestion(name, BY_SIZES)}")
     return BY_SIZES[name]

@@ -24,11 +24,41 @@ def grid_table(
     wrap: bool | Sequence[bool] = False,
     sparse: bool = False,
 ) -> Any:
-    """`table[i, j] = P(cell j | cell i)` for a walk that moves to each neighbouring cell with equal probability.
+    """The table of a walk that moves to each neighbouring cell of a grid with equal probability.
 
-    Cells are numbered as by `np.ravel_multi_index`. `stay` is the probability of not moving; True makes that as likely
-    as each move. `diagonal` adds the cells that touch at a corner or an edge. `wrap` joins the ends of every axis, or
-    of those marked. `sparse` gives a scipy CSR array.
+    Parameters
+    ----------
+    shape : tuple of int
+        The grid. Its cells are numbered as by `np.ravel_multi_index`.
+    stay : bool or float
+        The probability of not moving. True makes that as likely as each move.
+    diagonal : bool
+        Add the cells that touch only at a corner or an edge.
+    wrap : bool or tuple of bool
+        Join the ends of every axis, or of those marked.
+    sparse : bool
+        Give a scipy CSR array, which `table=` also takes.
+
+    Returns
+    -------
+    array
+        `table[i, j] = P(cell j | cell i)`.
+
+    Raises
+    ------
+    gm.Error
+        If an argument is not valid, or the grid is too large.
+
+    Notes
+    -----
+    To learn a map under such a table, `gm.fit` matches the slowest eigenfunctions of its walk with those of the data.
+    That needs a walk that crosses the grid many times, and cells whose readings differ. From about 100 cells the map
+    often keeps a fold, so give the means a rough start.
+
+    Examples
+    --------
+    >>> gm.grid_table((2, 3), stay=0.5)[0].reshape(2, 3).tolist()
+    [[0.5, 0.25, 0.0], [0.25, 0.0, 0.0]]
     """
     sizes = _sizes(shape)
     wraps = _wraps(wrap, len(sizes))

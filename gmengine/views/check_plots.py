@@ -21,8 +21,36 @@ _BOUND, _MOST_LAGS = 1.96, 24
 
 
 def diagnostics(residuals: Residuals, column: Any = None, *, index: Any = None, ax: Any = None) -> Any:
-    """One column's residuals over the rows, their normal quantile plot, and the autocorrelations of them and of their
-    squares. `ax` is four axes, and so is the result."""
+    """One column's residuals over the rows, their normal quantile plot, and the autocorrelations of them and their
+    squares.
+
+    Parameters
+    ----------
+    residuals : Residuals
+        From `gm.residuals`.
+    column : name or int, optional
+        By default, the first.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : four matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    four matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> np.size(gm.plot.diagnostics(gm.residuals(walk, gm.datasets.us_growth()["gdp"])))
+    4
+    """
     if not isinstance(residuals, Residuals):
         raise Error(f"Expected what gm.residuals returns, not {type(residuals).__name__}.")
     evidence, columns = residuals._evidence, residuals._by_column()
@@ -71,7 +99,37 @@ def _correlogram(ax: Any, terms: Array, sequence_of: Ints) -> None:
 
 
 def backtest(result: Backtest, step: int = 1, *, column: Any = None, index: Any = None, ax: Any = None) -> Any:
-    """One column of the data, with the forecasts that were made `step` rows before each value, and their bands."""
+    """One column of the data, with the forecasts that were made some rows before each value, and their bands.
+
+    Parameters
+    ----------
+    result : Backtest
+        From `gm.backtest`.
+    step : int
+        How many rows before.
+    column : name or int, optional
+        By default, the first.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If the back-test has no such step or column.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.plot.backtest(gm.backtest(walk, gm.datasets.us_growth()["gdp"], 1, start=150)).get_ylabel()
+    'y'
+    """
     if not isinstance(result, Backtest) or not result._columns:
         raise Error("Expected what gm.backtest returns, for data with some column that is not discrete.")
     steps, evidence = result._rows - result._origins + 1, result._evidence

@@ -31,7 +31,23 @@ class Change:
 
 @dataclass(frozen=True)
 class Difference:
-    """Prints as a list, and is false where the graphs differ only in their names and learnt values."""
+    """What `gm.difference` returns. It is false where the graphs differ only in their names and learnt values.
+
+    Attributes
+    ----------
+    changes : tuple
+        Those of structure, each with a `text` and a `kind`.
+    details : tuple of str
+        Smaller ones, such as a value that goes from fixed to learnt.
+    pairs : dict
+        Which node became which.
+
+    Examples
+    --------
+    >>> found = gm.difference(gm.templates.fa(5, 2), gm.templates.lds(5, 2))
+    >>> [change.kind for change in found.changes], found.details
+    (['add time'], ('x.noise goes from fixed to learnt',))
+    """
 
     changes: tuple[Change, ...]  # of structure
     details: tuple[str, ...]  # sizes, first rows, what is learnt, tied or switched, and fixed values
@@ -48,7 +64,31 @@ class Difference:
 
 
 def difference(first: Graph, second: Graph) -> Difference:
-    """The changes that turn `first` into `second`. Nodes are paired by the part that they play, then by name."""
+    """The changes that turn one graph into another.
+
+    Nodes are paired by the part that they play, and then by name. Between graphs that are far apart, the list is
+    correct but may not be the shortest.
+
+    Parameters
+    ----------
+    first, second : Graph
+        Their parameters need no values.
+
+    Returns
+    -------
+    Difference
+        It prints as a list.
+
+    Raises
+    ------
+    gm.GraphError
+        If a graph is not valid.
+
+    Examples
+    --------
+    >>> print(gm.difference(gm.templates.mog(1, 2), gm.templates.hmm(1, 2)))
+    add time: s[t-1]->s
+    """
     old, new = structure_of(first), structure_of(second)
     pairs = _paired(old, new)
     details = [detail for name, other in pairs.items() for detail in _details(old, new, pairs, name, other)]

@@ -34,8 +34,49 @@ def draw(
     data: Any = None,
     sequence: Hashable | None = None,
 ) -> Picture:
-    """A picture, also saved if `path` ends in .svg, .png, .pdf or .dot. With `data`, the nodes that they give are the
-    shaded ones, and the junction tree is the one for them."""
+    """Draw a graph, or a step on the way to its algorithm.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Its parameters need no values.
+    path : path, optional
+        Also save it there, as `.svg`, `.png`, `.pdf` or `.dot`.
+    view : str
+        "graph", "unrolled", "moral", "junction_tree" or "factor". See the notes.
+    data : array, frame, dict or list, optional
+        The nodes that it gives are the shaded ones, and the junction tree is the one for it.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+
+    Returns
+    -------
+    Picture
+        It shows itself in a notebook.
+
+    Raises
+    ------
+    gm.Error
+        If the view or the suffix is unknown, or the file cannot be written.
+
+    Notes
+    -----
+    - "graph" has each node once, in a plate of rows. Per-sequence nodes lie outside it.
+    - "unrolled" has three rows, and any earlier one that the last of them reads.
+    - "moral" has one row and what it reads, undirected. Dashed lines marry parents.
+    - "junction_tree" has the plan's cliques, Gaussian in blue and discrete in orange. Arrows follow the collect pass,
+      and are labelled with the separators.
+    - "factor" has a black square for each node's distribution.
+
+    A square is discrete or counts, a circle is continuous, and a double circle is nonlinear. A shaded node is observed,
+    and one with no outline is an input. A dashed blue arrow is a lagged edge, and an orange line with a diamond is a
+    switch.
+
+    Examples
+    --------
+    >>> gm.draw(gm.templates.hmm(1, 2), view="unrolled").svg.startswith("<svg")
+    True
+    """
     if not isinstance(view, str) or view not in VIEWS:
         raise Error(f"There is no view {view!r}. {suggestion(view, VIEWS)}")
     structure = structure_of(graph)

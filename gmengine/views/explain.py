@@ -37,7 +37,30 @@ _UPDATES = {
 
 @dataclass(frozen=True)
 class Explanation:
-    """Prints as text, and shows itself in a notebook. `markdown`, `latex` and `html` set the same lesson."""
+    """What `gm.explain` returns. It prints as text, and shows itself in a notebook.
+
+    Attributes
+    ----------
+    text, markdown, latex, html : str
+        The lesson in each form. `latex` is a fragment for a document that loads amsmath, and names outside ASCII need a
+        font that has them. A long formula is not broken across lines.
+    model : str or None
+        The graph's textbook name, such as "factor analysis".
+    algorithm : str
+        The name of what was derived, such as "forward-backward".
+    exact, method, reason, groups
+        As for a `Posterior`. `method` is None where none applies.
+    cliques : list of tuples
+        The hidden variables of each, in the order of collect. It is empty for a method that updates groups in turn.
+    interface : tuple
+        The hidden variables that one row hands to the next.
+
+    Examples
+    --------
+    >>> lesson = gm.explain(gm.templates.hmm(1, 2))
+    >>> lesson.model, lesson.interface
+    ('hidden Markov model', ('s',))
+    """
 
     exact: bool
     algorithm: str  # its textbook name, where it has one
@@ -67,6 +90,28 @@ class Explanation:
         return self.lesson.html()
 
     def written(self, form: str) -> str:
+        """The lesson in a form that is chosen by name.
+
+        Parameters
+        ----------
+        form : "text", "markdown", "latex" or "html"
+            Which.
+
+        Returns
+        -------
+        str
+            That attribute.
+
+        Raises
+        ------
+        gm.Error
+            If there is no such form.
+
+        Examples
+        --------
+        >>> "### E step" in gm.explain(gm.templates.hmm(1, 2)).written("markdown")
+        True
+        """
         if form not in FORMATS:
             raise Error(f"There is no format {form!r}. {suggestion(form, FORMATS)}")
         return str(getattr(self, form))
@@ -90,8 +135,42 @@ def explain(
     groups: Any = None,
     trace: int = 3,
 ) -> Explanation:
-    """The algorithm for these data, or for complete data on the observed nodes. No parameter needs a value; where all
-    have one, it ends with the messages of the data's first `trace` rows."""
+    """The algorithm that a graph's structure gives, as a lesson: its equations, plan, E step, M step and cost.
+
+    Parameters
+    ----------
+    graph : Graph
+        The model. Its parameters need no values.
+    data : array, frame, dict or list, optional
+        Without it, the observed nodes are taken to have no gaps.
+    method, sequence, memory_limit, groups
+        As for `gm.infer`.
+    trace : int
+        With data and values, it ends with the filtered and smoothed beliefs of up to three hidden nodes, on this many
+        first rows alone.
+
+    Returns
+    -------
+    Explanation
+        It prints.
+
+    Raises
+    ------
+    gm.Error
+        If the graph, the data or the method are not valid.
+
+    Notes
+    -----
+    One Gaussian state with one measurement gets its recursions in means and covariances. Any other graph gets its
+    cliques' messages, or its approximation's updates. The M steps are those of plain EM, as `accelerate=False` runs it.
+    In text a parameter goes by its key, `@` is a matrix product and `'` a transpose.
+
+    Examples
+    --------
+    >>> lesson = gm.explain(gm.templates.lds(3, 2))
+    >>> lesson.algorithm, lesson.cliques
+    ('Kalman filter and RTS smoother', [('x', 'x[t-1]')])
+    """
     structure, request = structure_of(graph), Request(method, 0, memory_limit, groups)
     if not is_whole(trace) or trace < 0:
         raise Error(f"trace must be a number of rows from 0, not {trace!r}.")

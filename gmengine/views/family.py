@@ -18,7 +18,20 @@ _COLOURS = {"time": BLUE, "discrete": ORANGE, "noise": "#666666", "nonlinear": "
 
 @dataclass(frozen=True)
 class FamilyMap:
-    """Prints as a list of its edges, and shows itself in a notebook."""
+    """What `gm.family` returns.
+
+    Attributes
+    ----------
+    models : dict
+        The graphs, by name.
+    edges : dict
+        From a pair of names to their one change.
+
+    Examples
+    --------
+    >>> list(gm.family({"mixture": gm.templates.mog(1, 2), "chain": gm.templates.hmm(1, 2)}).edges)
+    [('mixture', 'chain')]
+    """
 
     models: dict[str, Graph]
     edges: dict[tuple[str, str], Change]
@@ -30,6 +43,28 @@ class FamilyMap:
     __repr__ = __str__
 
     def draw(self, path: PathLike | None = None) -> Picture:
+        """Draw the map.
+
+        Parameters
+        ----------
+        path : path, optional
+            Also save it there, as `gm.draw` does.
+
+        Returns
+        -------
+        Picture
+            It shows itself in a notebook.
+
+        Raises
+        ------
+        gm.Error
+            If the suffix is unknown, or the file cannot be written.
+
+        Examples
+        --------
+        >>> "PCA" in gm.family().draw().dot
+        True
+        """
         sketch = Sketch(len(self.models) + len(self.edges), rankdir="LR", nodesep="0.22", ranksep="0.25")
         for name, graph in self.models.items():
             fill = "#e3f0f9" if structure_of(graph).temporal else "#f3f4f6"
@@ -45,7 +80,28 @@ class FamilyMap:
 
 
 def family(models: Mapping[str, Graph] | None = None) -> FamilyMap:
-    """The map of these named graphs; by default, of the classic models."""
+    """A map that joins the models whose difference is one change.
+
+    Parameters
+    ----------
+    models : dict of graphs, optional
+        By name. By default, the classic models.
+
+    Returns
+    -------
+    FamilyMap
+        It prints as a list, and shows itself in a notebook.
+
+    Raises
+    ------
+    gm.Error
+        If `models` is not a dict of graphs.
+
+    Examples
+    --------
+    >>> gm.family().edges["PCA", "ICA"].kind
+    'add a nonlinearity'
+    """
     if models is not None and not (isinstance(models, Mapping) and models):
         raise Error(f"family takes a dict from names to graphs, not {models!r:.80}.")
     named = _classics() if models is None else dict(models)

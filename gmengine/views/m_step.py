@@ -139,10 +139,8 @@ class _Updates:
         family, notation, structure = self.family, self.notation, self.structure
         value = notation.symbol("a", family.name) if family.node.links else self.value
         items: list[Item] = []
-        coefficients, noise = (
-            self._learnt(family.key("bias"), *family.weight_keys),
-            structure.slots[family.key("noise")],
-        )
+        coefficients = self._learnt(family.key("bias"), *family.weight_keys)
+        noise = structure.slots[family.key("noise")]
         density = normal(value, notation.mean(family), notation.matrix(noise.key))
         if family.node.links and (coefficients or noise.learnt):
             items.append(f"Here a is the Gaussian that {family.name} applies its function to.")

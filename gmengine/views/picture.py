@@ -20,7 +20,25 @@ _rendering = threading.Lock()  # Graphviz is not thread-safe, and `_load_fonts` 
 
 @dataclass(frozen=True)
 class Picture:
-    """Shows itself in a notebook. `dot` is its source, and `svg`, `png` and `pdf` are rendered when first read."""
+    """What `gm.draw` returns. It shows itself in a notebook.
+
+    PNG and PDF use the machine's fonts, so a script that has none there shows as boxes. SVG keeps its text, for the
+    viewer to set.
+
+    Attributes
+    ----------
+    dot : str
+        Its Graphviz source.
+    svg : str
+        Rendered when first read.
+    png, pdf : bytes
+        Likewise.
+
+    Examples
+    --------
+    >>> gm.draw(gm.templates.fa(3, 1)).dot.startswith("digraph")
+    True
+    """
 
     dot: str
     layout: str = "dot"
@@ -42,7 +60,22 @@ class Picture:
         return self._rendered("pdf")
 
     def save(self, path: PathLike) -> None:
-        """In the format that the suffix names."""
+        """Write it to a file.
+
+        Parameters
+        ----------
+        path : path
+            Its suffix names the format: `.svg`, `.png`, `.pdf` or `.dot`.
+
+        Raises
+        ------
+        gm.Error
+            If the suffix is unknown, or the file cannot be written.
+
+        Examples
+        --------
+        >>> gm.draw(gm.templates.fa(3, 1)).save("factors.svg")
+        """
         target = as_path(path)
         if target.suffix.lower() not in FORMATS:
             raise Error(

@@ -1,4 +1,8 @@
-"""`gm.plot`: each function draws on `ax`, or on a new figure, and returns the axes."""
+"""Plots of posteriors, fits and checks. Each draws on `ax`, or on a new figure, and returns the axes.
+
+Labels come from the data's columns and index, and several sequences go end to end. Bands are true quantiles, wherever
+the method gives them.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -48,7 +52,39 @@ def states(
     index: Any = None,
     ax: Any = None,
 ) -> Any:
-    """A node over the rows: its means within bands that hold `level`, or its states' probabilities, stacked."""
+    """A node over the rows: its means within bands, or its states' probabilities, stacked.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        From `gm.infer` or `gm.forecast`.
+    node : name, optional
+        By default, the first hidden one.
+    columns : list, optional
+        Its entries, by name or number.
+    level : float
+        The probability that an interval holds.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot.
+
+    Examples
+    --------
+    >>> walk = gm.parts.level(noise=0.5).graph(noise=1)
+    >>> gm.plot.states(gm.infer(walk, [10.0, np.nan, 12.0])).get_ylabel()
+    'level'
+    """
     evidence = _evidence(posterior)
     shown = _node(evidence.structure, node, "hidden node", lambda candidate: candidate.name not in evidence.seen)
     timeline, level = Timeline.of(evidence, index), checked_level(level)
@@ -74,7 +110,39 @@ def regimes(
     index: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One column of the node `over`, shaded by the probabilities of a discrete node's states."""
+    """One column of the data, shaded by the probabilities of a discrete node's states.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        From `gm.infer`.
+    node : name, optional
+        By default, the first discrete one.
+    over : name, optional
+        The node that has the column. By default, the first continuous one with data.
+    column : name or int, optional
+        By default, its first.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot.
+
+    Examples
+    --------
+    >>> mixture = gm.templates.mog(1, 2).with_params({"s.table": [0.5, 0.5], "y.bias": [0, 4], "y.noise": 1})
+    >>> gm.plot.regimes(gm.infer(mixture, [0.1, 0.3, 4.2])).get_ylabel()
+    'y'
+    """
     evidence = _evidence(posterior)
     chooser = _node(evidence.structure, node, "discrete node", lambda candidate: candidate.discrete, strict=True)
     shown = _output(evidence.structure, over, evidence)
@@ -90,7 +158,38 @@ def regimes(
 def sources(
     posterior: Posterior, node: str | None = None, *, columns: Any = None, index: Any = None, ax: Any = None
 ) -> Any:
-    """A hidden node's entries, one above another, each scaled to its own lane."""
+    """A hidden node's entries, one above another, each scaled to its own lane.
+
+    Parameters
+    ----------
+    posterior : Posterior
+        From `gm.infer`.
+    node : name, optional
+        By default, the first hidden continuous one.
+    columns : list, optional
+        Its entries, by name or number.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot.
+
+    Examples
+    --------
+    >>> growth = gm.datasets.us_growth()[["gdp", "consumption", "prices", "income"]]
+    >>> fit = gm.fit(gm.templates.fa(4, 1), growth)
+    >>> len(gm.plot.sources(gm.infer(fit.graph, growth)).get_yticks())
+    1
+    """
     evidence = _evidence(posterior)
     shown = _node(
         evidence.structure,
@@ -120,7 +219,43 @@ def forecast(
     index: Any = None,
     ax: Any = None,
 ) -> Any:
-    """One sequence's forecast, with bands that hold `level`, after the last `history` rows of its `data`."""
+    """One sequence's forecast, with its bands, after the last of its data.
+
+    Parameters
+    ----------
+    ahead : Posterior
+        From `gm.forecast`.
+    data : array, frame or dict, optional
+        The rows that it goes on from.
+    node : name, optional
+        By default, the first continuous observed one.
+    columns : list, optional
+        Its entries, by name or number.
+    level : float
+        The probability that an interval holds.
+    history : int, optional
+        How many rows of the data to show.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot, or there are several sequences.
+
+    Examples
+    --------
+    >>> walk, data = gm.parts.level(noise=0.5).graph(noise=1), [10.0, 11.0, 13.0]
+    >>> gm.plot.forecast(gm.forecast(walk, data, 4), data).get_ylabel()
+    'y'
+    """
     future = _evidence(ahead)
     shown, level = _output(future.structure, node, None), checked_level(level)
     past = None if data is None else read_evidence(future.structure, data, None)
@@ -147,7 +282,32 @@ def forecast(
 
 
 def loadings(model: Graph | Fit, key: str | None = None, *, ax: Any = None) -> Any:
-    """An edge's weights, by default those of the first edge into an observed node. Switched ones stand side by side."""
+    """An edge's weights, as a heat map. Switched ones stand side by side.
+
+    Parameters
+    ----------
+    model : Graph or Fit
+        With values.
+    key : str, optional
+        The weight's. By default, that of the first edge into an observed node.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If the graph has no such weight, or it has no value.
+
+    Examples
+    --------
+    >>> gm.plot.loadings(gm.templates.fa(3, 1).with_params({"x->y": [1, 0.5, -1]})).get_xlabel()
+    'x'
+    """
     structure = structure_of(_graph(model))
     families = sorted(structure.families.values(), key=lambda family: not family.node.observed)
     edges = {
@@ -173,7 +333,32 @@ def loadings(model: Graph | Fit, key: str | None = None, *, ax: Any = None) -> A
 
 
 def transitions(model: Graph | Fit, node: str | None = None, *, ax: Any = None) -> Any:
-    """A discrete node's table, with a row for each setting of its parents. By default, that of the first chain."""
+    """A discrete node's table, with a row for each setting of its parents.
+
+    Parameters
+    ----------
+    model : Graph or Fit
+        With values.
+    node : name, optional
+        By default, the first chain.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If the graph has no such table, or it has no value.
+
+    Examples
+    --------
+    >>> gm.plot.transitions(gm.templates.hmm(1, 2).with_params({"s.table": [[0.9, 0.1], [0.2, 0.8]]})).get_ylabel()
+    's[t-1]'
+    """
     structure = structure_of(_graph(model))
     chains = [
         name
@@ -201,16 +386,51 @@ def clusters(
     sequence: Hashable | None = None,
     ax: Any = None,
 ) -> Any:
-    """Two columns of the node `over`, coloured by a discrete node's likeliest state. Each ellipse holds `level` of a
-    Gaussian with the mean and covariance of the rows, weighed by that state's probability."""
+    """Two columns of the data, coloured by a discrete node's likeliest state.
+
+    Each ellipse is that of a Gaussian with the mean and covariance of the rows, weighed by that state's probability.
+
+    Parameters
+    ----------
+    model : Graph or Fit
+        With values.
+    data : array, frame, dict or list
+        The rows, in any of the forms that `gm.infer` takes. NaN is missing.
+    node : name, optional
+        By default, the first discrete one.
+    over : name, optional
+        The node that has the columns.
+    columns : list, optional
+        Two, by name or number.
+    level : float
+        The probability that an ellipse holds.
+    sequence : column name, optional
+        The column whose values tell sequences apart.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If no node or column suits the plot.
+
+    Examples
+    --------
+    >>> growth = gm.datasets.us_growth()[["gdp", "consumption", "investment"]]
+    >>> gm.plot.clusters(gm.fit(gm.templates.mog(3, 2), growth, restarts=1), growth).get_xlabel()
+    'gdp'
+    """
     from matplotlib.patches import Ellipse
 
     graph = _graph(model)
     structure = structure_of(graph)
-    chooser, _ = (
-        _node(structure, node, "discrete node", lambda candidate: candidate.discrete, strict=True),
-        checked_level(level),
-    )
+    chooser = _node(structure, node, "discrete node", lambda candidate: candidate.discrete, strict=True)
+    checked_level(level)
     evidence = read_evidence(structure, data, sequence)
     shown = _output(structure, over, evidence)
     names = entry_names(shown, evidence)
@@ -237,7 +457,34 @@ def clusters(
 
 
 def learning_curve(fit: Fit, *, ax: Any = None) -> Any:
-    """The objective after each iteration of the winning run."""
+    """The objective after each iteration of the winning run.
+
+    Parameters
+    ----------
+    fit : Fit
+        What `gm.fit` returned.
+    ax : matplotlib Axes, optional
+        Where to draw. By default, a new figure.
+
+    Returns
+    -------
+    matplotlib Axes
+        Those drawn on.
+
+    Raises
+    ------
+    gm.Error
+        If `fit` is not a fit.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", observed=True)
+    >>> graph.edge(y.lag(1), y)
+    >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+    >>> gm.plot.learning_curve(fit).get_ylabel()
+    'log-likelihood'
+    """
     from matplotlib.ticker import MaxNLocator
 
     if not isinstance(fit, Fit):

@@ -58,7 +58,42 @@ details{margin-top:1em}summary{cursor:pointer;color:#0072b2}
 
 
 def report(fit: Fit, path: PathLike = "report.html", *, title: str | None = None, index: Any = None) -> Path:
-    """Write the page, and return its path. `index` labels the rows, in place of the data's own index."""
+    """Write one HTML page about a fit: warnings, estimates with errors, the graph, plots, diagnostics and the
+    derivation.
+
+    It has no script, and no link to any other file. It plots up to 2,000 rows: the first of a time series, and
+    otherwise evenly spaced ones. **Those rows are in the page**, so share it as you would the data.
+
+    Parameters
+    ----------
+    fit : Fit
+        What `gm.fit` returned.
+    path : path
+        Where.
+    title : str, optional
+        The page's heading.
+    index : sequence, optional
+        Labels for the rows, in place of the data's own index.
+
+    Returns
+    -------
+    pathlib.Path
+        The page.
+
+    Raises
+    ------
+    gm.Error
+        If it cannot be written.
+
+    Examples
+    --------
+    >>> graph = gm.Graph()
+    >>> y = graph.gaussian("y", observed=True)
+    >>> graph.edge(y.lag(1), y)
+    >>> fit = gm.fit(graph, gm.datasets.us_growth()["gdp"])
+    >>> gm.report(fit, "growth.html", title="Growth").name
+    'growth.html'
+    """
     if not isinstance(fit, Fit):
         raise Error(f"A report is of what gm.fit returns, not of {type(fit).__name__}.")
     target, structure = as_path(path), structure_of(fit.graph)
@@ -212,10 +247,8 @@ def _row_plots(fit: Fit, evidence: Evidence, rows: Any) -> Iterator[Plot]:
     ]
     seen = [structure.nodes[name] for name in evidence.seen]
     output = next((other for other in seen if other.kind not in ("discrete", "input")), None)
-    data, options = (
-        excerpt(evidence, rows),
-        {"method": request.method, "memory_limit": request.memory_limit, "groups": request.groups},
-    )
+    data = excerpt(evidence, rows)
+    options = {"method": request.method, "memory_limit": request.memory_limit, "groups": request.groups}
     given = rows if evidence.source_rows is None else evidence.source_rows[rows]
     index = given if evidence.index is None else evidence.index[given]
     posterior: Any = infer(fit.graph, data, **options) if hidden else None

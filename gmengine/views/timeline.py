@@ -123,11 +123,11 @@ def draw_band(
 
 def _band(posterior: Posterior, node: Node, level: float) -> Array:
     """True quantiles; or under a method that gives only moments, a Gaussian's."""
-    own, levels = posterior[node.name], np.array([(1 - level) / 2, (1 + level) / 2])
-    if own._mixtures is not None:
-        return own.quantile(levels)
+    belief, levels = posterior[node.name], np.array([(1 - level) / 2, (1 + level) / 2])
+    if belief._mixtures is not None:
+        return belief.quantile(levels)
     least = node.distribution.domain.least if node.distribution else -np.inf
-    return np.asarray(np.maximum(own.mean + ndtri(levels)[:, None, None] * own.std, least))
+    return np.asarray(np.maximum(belief.mean + ndtri(levels)[:, None, None] * belief.std, least))
 
 
 def draw_stack(ax: Any, timeline: Timeline, probs: Array, alpha: float) -> list[Any]:

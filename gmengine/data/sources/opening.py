@@ -35,13 +35,63 @@ _TASKS = 4  # for each thread of a cluster, so that they can even out
 
 @dataclass(frozen=True, eq=False)
 class Blocks:
-    """Data in blocks that are read again and again, and are never all in memory.
+    """Data in blocks that are read again in each E step, and are never all in memory.
 
-    `blocks` is a list or other collection, or a function that returns a fresh iterator. Each block is data in any
-    form, a Parquet file or a Dask future. Each is a sequence of its own, unless it is `continued` from the one before.
-    Of Parquet files, only the `columns` are read, if any are named, and numbers stored as text have the `decimal`
-    mark that they show, unless it is given. `rows` is the most that the engine takes at once; by default that depends
-    on the graph.
+    Parameters
+    ----------
+    blocks : collection, path or function
+        A function must return a fresh iterator, over the same rows each time. Each block is data in any form, a Parquet
+        file or a Dask future.
+    continued : bool
+        Whether each block goes on from the one before. Otherwise each is a sequence of its own.
+    columns : list, optional
+        Those to read from Parquet files. By default, those that the nodes use.
+    rows : int, optional
+        The most that the engine takes at once. By default that depends on the graph.
+    decimal : str, optional
+        The decimal mark of numbers that a Parquet file stores as text, where nothing else shows it. They are read as
+        `gm.read_table` reads them.
+
+    Raises
+    ------
+    gm.Error
+        If a setting is not valid, or the blocks can be read only once. For that, use `gm.OnlineFit`.
+
+    Notes
+    -----
+    `gm.fit` and `gm.log_likelihood` also take these as they are. `sequence` may split any of them, but except in memory
+    the rows of a sequence must be together and in order.
+
+    - Arrays, frames and memory maps, which are not copied; and the path of a `.npy` file, which is mapped.
+    - The path of a Parquet file or of a folder of them, as one sequence; or a list of paths, as one each.
+    - A Dask array, frame or future, as its value would be taken; or a list of those, as one sequence each.
+
+    **Folders.** The files are those that end in `.parquet`, `.parq` or `.pq`, and Parquet files with no suffix, at any
+    depth. Names that begin with `.` or `_` are skipped, except for keys. They are ordered by name, with numbers by
+    value: `part-2` before `part-10`, unlike in pandas, pyarrow and polars, and polars' `00000009` before `0000000a`. A
+    folder called `unit=3` gives a column, percent-decoded and ordered by value, with missing ones last. Its values are
+    integers, floats, booleans, dates or times if all of them are, but stay text if that would merge two, such as `7`
+    and `007`. A Delta table is refused if its log removes a file or has been trimmed, since the folder may then hold
+    old rows.
+
+    **Dask collections with no client.** Parts are computed one at a time, in each pass. If they share work, as after a
+    sort or a mean, they are computed once and kept in the temporary folder (`TMPDIR`), which needs room for them. Where
+    Dask's default scheduler is a cluster, they are kept there.
+
+    **Sizes.** Data of up to 250,000 rows are taken whole. So are up to 2,000,000 rows in memory, if the graph has its
+    starts and that needs under 250 MB. Otherwise each thread holds one block, with up to about 64 MB of working memory,
+    or 256 MB for a part of a long sequence, and no more at once than `memory_limit` has room for.
+
+    **Long sequences** are swept exactly, with checkpoints. Where the chain forgets within 1,000 rows, as most do, all
+    blocks are taken at once. Otherwise they go in turn, and each is filtered twice. A source that can only be read
+    forwards is first copied to the temporary folder.
+
+    Examples
+    --------
+    >>> def read_blocks():
+    ...     yield from [np.array([1.0, 2.0]), np.array([6.0])]
+    >>> gm.fit(gm.templates.mog(1, 1), gm.Blocks(read_blocks)).graph.params["y.bias"].round(2)
+    array([[3.]])
     """
 
     blocks: Any

@@ -12,8 +12,8 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import Links, Regressors
-from gmengine.families.mixture import Mixture
 from gmengine.families.outcome_rows import without_gaps
+from gmengine.families.predictive import Mixture
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import CasePosterior
 from gmengine.families.rules import sigma_points

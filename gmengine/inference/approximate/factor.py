@@ -10,7 +10,7 @@ import numpy as np
 from gmengine.arrays import Array, Ints, Mask
 from gmengine.families.cases import Cases, configuration_within, states_of
 from gmengine.families.gaussian import Detail
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.marginals import Marginal, Marginals, Scope, Site

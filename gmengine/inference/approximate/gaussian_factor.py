@@ -12,7 +12,7 @@ from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail, GaussianFactor
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.gaussian_moments import factor_moments, moments_from
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.families.regression import Regression
 from gmengine.families.whitening import whitened
 from gmengine.graph.nodes import Ref
@@ -60,10 +60,8 @@ class Quadratic(CaseFactor):
         self.matrix, self.targets = potential.matrix, targets
         if potential.exact.any():
             self.exact = self._exact_rows(potential.matrix, potential.exact, targets)
-            self.matrix, self.targets = (
-                self.matrix * ~potential.exact[:, :, None],
-                targets * ~potential.exact[self.label],
-            )
+            self.matrix = self.matrix * ~potential.exact[:, :, None]
+            self.targets = targets * ~potential.exact[self.label]
         self.effects = [np.ascontiguousarray(self.matrix[:, :, columns]) for columns in self.columns]
         self.grams = [transposed(effect) @ effect for effect in self.effects]
         self.norms = {n: ((block.points @ self.grams[n]) * block.points).sum(2) for n, block in self.discrete.items()}
@@ -103,10 +101,8 @@ class Quadratic(CaseFactor):
                 mean, apply(self.grams[block], self.label, mean)
             )
         else:
-            mean, spread = (
-                tiled(marginal.mean, count),
-                traces(self.grams[block], self.label, tiled(marginal.cov, count)),
-            )
+            mean = tiled(marginal.mean, count)
+            spread = traces(self.grams[block], self.label, tiled(marginal.cov, count))
         self.residuals -= apply(self.effects[block], self.label, mean - self.means[block])
         self.means[block], self.spreads[block] = mean, spread
 

@@ -9,8 +9,8 @@ from gmengine.data.evidence import Evidence
 from gmengine.families.cases import Cases
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import LARGEST_LOG_MEAN, Links, OneHotParents, Regressors, softmax
-from gmengine.families.mixture import Mixture
 from gmengine.families.outcomes import Outcomes, SoftmaxOutcomes
+from gmengine.families.predictive import Mixture
 from gmengine.families.predictor import Predictor
 from gmengine.families.regression import CasePosterior
 from gmengine.families.rules import symmetric_points
@@ -72,10 +72,8 @@ class LogLinearFamily(NonConjugate):
         normal = [number for number in self.normal if number != without]
         if not normal:
             return Regressors(self.variant, mean, one_hots=tuple(one_hots))
-        columns, spans = (
-            np.concatenate([self.columns[n] for n in normal]),
-            consecutive([len(self.columns[n]) for n in normal]),
-        )
+        columns = np.concatenate([self.columns[n] for n in normal])
+        spans = consecutive([len(self.columns[n]) for n in normal])
         parts = [(np.arange(span.start, span.stop), self.marginals[n]) for n, span in zip(normal, spans, strict=True)]
         joint = side_by_side(parts, self.cases.row_count, len(columns))
         mean[:, columns] = tiled(joint.mean, count)
@@ -124,10 +122,8 @@ class LogLinearFamily(NonConjugate):
         if from_data:
             pull += expected * np.where(expected > 0, np.log(expected + 1e-300) - links.linear, 0.0)
         curvature = expected + _LEAST_CURVATURE * self.total
-        precision, linear = (
-            transposed(weights * curvature[:, :, None]) @ weights,
-            np.einsum("ni,nik->nk", pull, weights),
-        )
+        precision = transposed(weights * curvature[:, :, None]) @ weights
+        linear = np.einsum("ni,nik->nk", pull, weights)
         site = self.pooled(precision, linear)
         return site if from_data else site.about(self.marginals[block].mean)
 

@@ -10,7 +10,7 @@ from gmengine.arrays import Array, Groups, Ints, as_diagonals, diagonals
 from gmengine.data.evidence import Column, Evidence, History
 from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.families.gaussian import Detail
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.nodes import Node, Ref
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.cloud import Cloud, Undetermined

@@ -20,7 +20,7 @@ from gmengine.distributions.supports import circular_moments, resultants
 from gmengine.errors import GraphError, listing
 from gmengine.families.gaussian import Detail
 from gmengine.families.links import log_totals
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.families.rules import gauss_hermite
 from gmengine.graph.nodes import Ref
 from gmengine.graph.structure import Values
@@ -86,12 +86,10 @@ class Quadrature(Solver):
     is_iterative = has_gradient = True
 
     def __init__(self, integration: Integration, evidence: Evidence, most_entries: int) -> None:
-        self.plan, self.evidence, self.integration, self.most_entries = (
-            integration.plan,
-            evidence,
-            integration,
-            most_entries,
-        )
+        self.plan = integration.plan
+        self.evidence = evidence
+        self.integration = integration
+        self.most_entries = most_entries
         units = replace(evidence, history=evidence.history if evidence.structure.temporal else None).units()
         self.equal = equal_units(units)
         self.counts = self.equal.sums(
@@ -178,11 +176,9 @@ class Quadrature(Solver):
         second = self._summed(values, replace(grid, units=grid.units[which], frames=other))
         gains = np.nan_to_num(second.totals - first.totals[which], nan=-np.inf)
         logs, centre, root, better = first.logs.copy(), grid.frames.centre.copy(), grid.frames.root.copy(), gains > 0
-        logs[which[better]], centre[which[better]], root[which[better]] = (
-            second.logs[better],
-            other.centre[better],
-            other.root[better],
-        )
+        logs[which[better]] = second.logs[better]
+        centre[which[better]] = other.centre[better]
+        root[which[better]] = other.root[better]
         return Sums(replace(grid, frames=Frames(centre, root)), logs), float(expit(-np.abs(gains).min()))
 
     def _scouted(self, values: Values, grid: Grid) -> Sums:

@@ -18,7 +18,7 @@ from gmengine.arrays import Array, Ints
 from gmengine.data.evidence import Evidence, History
 from gmengine.errors import DataError, GraphError
 from gmengine.families.gaussian import Detail
-from gmengine.families.mixture import Mixture
+from gmengine.families.predictive import Mixture
 from gmengine.graph.structure import Values
 from gmengine.inference.approximate.stand_ins import About, Entrywise, StandIn, stand_in_for
 from gmengine.inference.computed import result_of

@@ -14,8 +14,8 @@ from gmengine.families.complete import CompleteRows
 from gmengine.families.gaussian import Detail, GaussianFactor
 from gmengine.families.gaussian_cases import GaussianCases
 from gmengine.families.gaussian_moments import factor_moments
-from gmengine.families.mixture import Mixture
 from gmengine.families.outcome_rows import DistributionRows, rows_of
+from gmengine.families.predictive import Mixture
 from gmengine.families.regression import CasePosterior
 from gmengine.families.whitening import any_singular
 from gmengine.graph.nodes import Ref

@@ -82,11 +82,9 @@ class Recursion:
         _, fresh, size = steps.conditional.gain.shape
         self._maps, self._log_scale = np.ascontiguousarray(maps), log_scale
         self._row, self._mapped, self._log_evidence = np.ones(maps.shape[1]), np.empty(len(maps)), np.zeros(1)
-        self._misfit, targets, offset = (
-            self._mapped[size:-fresh],
-            self._mapped[None, :size],
-            self._mapped[None, -fresh:],
-        )
+        self._misfit = self._mapped[size:-fresh]
+        targets = self._mapped[None, :size]
+        offset = self._mapped[None, -fresh:]
         given, evidence = replace(steps.conditional, offset=offset), replace(steps.evidence, targets=targets)
         self._transitions = replace(steps, conditional=given, evidence=evidence).transitions()
 

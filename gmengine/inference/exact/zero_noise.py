@@ -104,11 +104,9 @@ class ZeroNoise(Solver):
 
     def take_limit(self) -> None:
         self.limited, self.cost_unit = tuple(family.name for family in self.families), self._sizes[0]
-        self.objective_is, self.is_iterative, self.has_hard_states = (
-            self.hard.objective_is,
-            False,
-            self.hard.has_hard_states,
-        )
+        self.objective_is = self.hard.objective_is
+        self.is_iterative = False
+        self.has_hard_states = self.hard.has_hard_states
 
     @property
     def has_gradient(self) -> bool:

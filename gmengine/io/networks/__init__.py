@@ -1,4 +1,4 @@
-"""Bayesian networks in BIF, XMLBIF, Hugin, XDSL and UAI files. docs/networks.md lists the dialects and limits."""
+"""Bayesian networks in BIF, XMLBIF, Hugin, XDSL and UAI files. `gm.load` lists the dialects."""
 
 from gmengine.io.networks.network_file import NETWORK_FORMATS, load_network, save_network
 

@@ -146,10 +146,8 @@ class Atoms:
     def _find(self, name: str) -> list[tuple[Array, float]]:
         """For each entry, its atoms and how near a mean must be."""
         column, given = self.evidence.seen[name], self.evidence.weights
-        weights, spreads = (
-            np.ones(self.evidence.rows) if given is None else given,
-            scale_of(column, given, False).spread,
-        )
+        weights = np.ones(self.evidence.rows) if given is None else given
+        spreads = scale_of(column, given, False).spread
         return [
             (atoms_of(values[seen], weights[seen], spread) if seen.any() else np.zeros(0), _AT_ATOM * spread)
             for values, seen, spread in zip(column.values.T, ~column.mask().T, spreads, strict=True)

@@ -9,6 +9,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from itertools import chain, compress, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -28,6 +29,7 @@ from gmengine.learning.maximise import Maximiser
 from gmengine.learning.rows import Rows
 from gmengine.learning.run import NewRun, Run
 from gmengine.learning.scales import FLOOR, ParameterScales
+from gmengine.learning.search.budget import affordable_e_steps, is_worth_threads
 from gmengine.learning.search.checks import check_bounded, notes_on
 from gmengine.learning.search.degeneracy import Atoms, narrowed
 from gmengine.learning.search.stalled_biases import best_biases
@@ -39,7 +41,6 @@ from gmengine.learning.starts.moves import aimed_moves, moves
 from gmengine.learning.starts.variables import varied
 from gmengine.learning.starts.zeros import contradicted_zeros, lifted, note_on_lifting
 from gmengine.optimise.objective import REJECTED
-from gmengine.planning.cost import estimate
 from gmengine.planning.methods import InferenceProblem
 from gmengine.planning.request import Request
 from gmengine.planning.visibility import Visibility
@@ -50,11 +51,9 @@ _FIRST_STAGE, _SECOND_STAGE = 4, 40  # iterations: for all of a round, and then 
 STAGE_TOLERANCE = 1e-6
 _QUICK = 20  # iterations
 _SAME_OPTIMUM = 0.02  # nats
-_WORK = 3e9  # operations for the whole search, roughly, with each call of the engine counted as:
-_CALL = 6e5
-_THREADED_WORK, _THREADED_BYTES = 1e6, 1e8  # the least operations in an E step, and the most memory
 _QUIET_ROUNDS = 3  # with nothing better, and it stops; twice as many while a move looks promising
 _OFTEN = 3  # fresh starts that end at the best, after which one quiet round is enough
+_MOST_AGREE = 0.7  # the share of all runs at the best, past which it stops
 _AIMED, _LAST_MOVES = 8, 3  # for each node; and those that are tried past the budget
 _ANNEALING = (4.0, 3.0, 2.3, 1.8, 1.5, 1.3, 1.15)
 
@@ -74,6 +73,16 @@ class Learner:
 
     new_run: NewRun | None = None
     new_start: Callable[[int, np.random.Generator], Values | None] | None = None  # None once it has no more
+
+
+class Merit(NamedTuple):
+    """What runs are ranked by. A collapsed variance buys any likelihood at all, so it never wins on that."""
+
+    is_sound: bool
+    objective: float
+
+    def beats(self, other: "Merit", margin: float) -> bool:
+        return self > Merit(other.is_sound, other.objective + margin)
 
 
 class Search:
@@ -98,12 +107,11 @@ class Search:
         self.forget()
 
     def forget(self) -> None:
-        self.runs, self.start_of, self.random = (
-            list[Run](),
-            dict[Run, Values](),
-            np.random.default_rng(self.limits.seed),
-        )
-        self.planned, self._collapses, self._remarks = 1, dict[tuple[int, int], list[str]](), list[str]()
+        self.runs: list[Run] = []
+        self.start_of: dict[Run, Values] = {}
+        self.random, self.planned = np.random.default_rng(self.limits.seed), 1
+        self._collapses: dict[tuple[int, int], list[str]] = {}
+        self._remarks: list[str] = []
         self._failure: DataError | None = None  # of the first start that did not work
 
     @property
@@ -189,50 +197,51 @@ class Search:
         return self._fresh(range(_ROUND - 1, _ROUND))[0]
 
     def _among_states(self) -> None:
-        size = int(np.clip(self._affordable / 60, 4, _ROUND))
-        quiet, untried, merit, independent = 0, iter(list[Hints]()), (False, -np.inf), list[Run]()
-        attempt, is_settled, is_in_doubt = 0, False, False
-        while quiet < _QUIET_ROUNDS * (1 + is_in_doubt) and (attempt == 0 or self.e_steps < self._affordable):
+        """Rounds in which fresh starts race against split-and-merge moves from the best so far."""
+        size, merit = int(np.clip(self._affordable / 60, 4, _ROUND)), Merit(False, -np.inf)
+        untried_moves: Iterator[Hints] = iter(())
+        fresh_runs: list[Run] = []
+        attempts = quiet_rounds = 0
+        is_settled = is_in_doubt = False  # fresh starts keep ending at the best; some move from it looks promising
+        while attempts == 0 or self.e_steps < self._affordable:
             self.planned = len(self.runs) + size
-            entrants = [self._moved(hints) for hints in islice(untried, size // 2 + 1)]
-            fresh = range(attempt, attempt + (0 if entrants and is_settled else size - len(entrants)))
-            independent += (new := self._fresh(fresh))
-            self._race([*(run for run in entrants if run), *new])
-            attempt, quiet, best = fresh.stop, quiet + 1, self.best()
-            if self._merit(best) > (merit[0], merit[1] + self._same):
+            moved = [self._moved(hints) for hints in islice(untried_moves, size // 2 + 1)]
+            fresh = range(attempts, attempts + (0 if moved and is_settled else size - len(moved)))
+            new_runs = self._fresh(fresh)
+            self._race([*(run for run in moved if run), *new_runs])
+            fresh_runs += new_runs
+            attempts, quiet_rounds, best = fresh.stop, quiet_rounds + 1, self.best()
+            if self._merit(best).beats(merit, self._same):
                 aimed, others = self._moves_from(best)
-                quiet, untried, is_in_doubt = 0, chain(aimed, others), bool(aimed)
+                quiet_rounds, untried_moves, is_in_doubt = 0, chain(aimed, others), bool(aimed)
             merit = self._merit(best)
-            ends_there = {run for run in self.runs if self._reached(run) > merit[1] - self._same}
-            found = sum(not self._collapsed(run) for run in ends_there.intersection(independent))
-            is_settled = found >= _OFTEN and not is_in_doubt
-            if len(ends_there) > 0.7 * len(self.runs) or (quiet and is_settled):
+
+            at_best = {run for run in self.runs if self._reached(run) > merit.objective - self._same}
+            found_afresh = sum(not self._collapsed(run) for run in at_best.intersection(fresh_runs))
+            is_settled = found_afresh >= _OFTEN and not is_in_doubt
+            patience = 1 if is_settled else 2 * _QUIET_ROUNDS if is_in_doubt else _QUIET_ROUNDS
+            if quiet_rounds >= patience or len(at_best) > _MOST_AGREE * len(self.runs):
                 break
-        if is_in_doubt and not quiet:
+        if is_in_doubt and not quiet_rounds:
             self._swap_while_it_helps()
 
     def _swap_while_it_helps(self) -> None:
         """However large the data, the best run gets the few moves that are most likely to mend it."""
         is_better = self._has_many_states
         while is_better:
-            is_better, (is_sound, height) = False, self._merit(best := self.best())
+            best = self.best()
+            is_better, merit = False, self._merit(best)
             for hints in self._moves_from(best)[0][:_LAST_MOVES]:
                 if run := self._moved(hints):
                     self.planned = len(self.runs)
                     self._advance(run, _FIRST_STAGE // 2, self._stage_gain)
-                    if is_better := self._merit(run) > (is_sound, height + self._same):
+                    if is_better := self._merit(run).beats(merit, self._same):
                         self._advance(run, _SECOND_STAGE, self._stage_gain)
                         break
 
     @cached_property
     def _affordable(self) -> float:
-        """How many E steps."""
-        plan, solver = self.solver.plan, self.solver
-        operations = 2e4 if solver.is_iterative else estimate(plan).operations * (10 if plan.growing_mixture else 1)
-        return _WORK / (
-            _CALL * (1 + len(plan.families) / 4) * (10 if solver.is_iterative else 1)
-            + operations * solver.evidence.rows
-        )
+        return affordable_e_steps(self.solver)
 
     @property
     def _stage_gain(self) -> float:
@@ -271,23 +280,14 @@ class Search:
 
     @cached_property
     def _races_in_threads(self) -> bool:
-        """Where kernels take most of the time, since they let other threads run, and several E steps fit in memory.
-
-        Only the exact engine keeps nothing from one E step to the next, and so can serve several at once.
-        """
-        solver = self.solver
-        if not isinstance(solver, Engine) or not all(isinstance(run, EMRun) for run in self.runs):
-            return False
-        cost = estimate(solver.plan)
-        return cost.operations * solver.evidence.rows > _THREADED_WORK and cost.memory < _THREADED_BYTES
+        return all(isinstance(run, EMRun) for run in self.runs) and is_worth_threads(self.solver)
 
     def _advance(self, run: Run, iterations: int, least_gain: float) -> None:
         report = partial(self._report, self.runs.index(run), self.planned, run)
         run.advance(min(iterations, self.limits.iterations), least_gain, report)
 
-    def _merit(self, run: Run) -> tuple[bool, float]:
-        """A collapsed variance buys any likelihood at all, so it never wins on that."""
-        return not self._collapsed(run), self._reached(run)
+    def _merit(self, run: Run) -> Merit:
+        return Merit(not self._collapsed(run), self._reached(run))
 
     def _reached(self, run: Run) -> float:
         return max(run.history) if self.solver.objective_is == "estimate" else run.history[-1]
@@ -412,10 +412,8 @@ class Search:
         structure = simpler(self.structure)
         if structure is None:
             return {}
-        evidence, limits = (
-            replace(self.given, structure=structure),
-            Limits(_SECOND_STAGE, STAGE_TOLERANCE, 2, True, self.limits.seed),
-        )
+        evidence = replace(self.given, structure=structure)
+        limits = Limits(_SECOND_STAGE, STAGE_TOLERANCE, 2, True, self.limits.seed)
         with suppress(*REJECTED):
             rows = Rows.of(evidence)
             problem = rows.problem(Request(seed=limits.seed))

@@ -161,10 +161,8 @@ def independent_scores(scores: Array, weights: Array, each: list[SourceDensity])
     """The linear image of `(rows, sources)` that is most like these sources. Also the tails that were chosen."""
     centred = scores - weights @ scores / weights.sum()
     sizes, directions = np.linalg.eigh((centred.T * weights) @ centred / weights.sum())
-    white, sources = (
-        (centred @ (directions / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))).T,
-        SourceDensities(tuple(each)),
-    )
+    white = (centred @ (directions / np.sqrt(np.maximum(sizes, 1e-12 * sizes[-1])))).T
+    sources = SourceDensities(tuple(each))
     block = np.vstack([white, np.ones(len(weights))]), weights / weights.sum()
     objective = RelativeLikelihood(lambda work: [work(block)], sources, True)
     unmixer = Unmixer(objective, scaled_start(sources, np.eye(len(each)), True))

@@ -34,10 +34,8 @@ class Mixing:
         like, structure = Unmixing(plan, rows.evidence), plan.structure
         self.structure, self.family, self.sources, self.spans = structure, like.family, like.sources, like.spans
         self.rows, self.accelerate = rows, accelerate
-        self.weights, self.bias = (
-            [structure.slots[key] for key in like.family.weight_keys],
-            structure.slots[like.family.key("bias")],
-        )
+        self.weights = [structure.slots[key] for key in like.family.weight_keys]
+        self.bias = structure.slots[like.family.key("bias")]
         self.centre = (
             rows.scales[like.family.name].mean
             if self.bias.wholly_learnt or self.bias.start is None
@@ -122,10 +120,8 @@ class UnmixingRun(Run):
 
     def iterate(self, least_gain: float) -> bool:
         has_moved, rows = self.unmixer.iterate(), self.mixing.rows.weight
-        self.point, self.history = (
-            self.next_point(),
-            [rows * (mean - self._log_volume) for mean in self.unmixer.history],
-        )
+        self.point = self.next_point()
+        self.history = [rows * (mean - self._log_volume) for mean in self.unmixer.history]
         self.is_stuck, self.likelihood.e_steps = self.unmixer.is_stuck, self.unmixer.objective.passes
         return has_moved
 
