@@ -1,6 +1,7 @@
 """Sphinx's settings. The pages are plain Markdown, and the site needs no network: its formulas are MathML."""
 
 import re
+from importlib.resources import files
 
 from docutils import nodes
 from latex2mathml.converter import convert
@@ -14,7 +15,9 @@ myst_heading_anchors = 4
 smartquotes = False  # it would turn --out into a dash, and change the quotes around keys
 html_theme = "furo"
 html_math_renderer = "mathml"
-html_static_path, html_css_files = ["_static"], ["manual.css"]
+html_static_path = ["_static", str(files("ziamath") / "fonts")]  # STIX Two Math, for machines with no font for formulas
+exclude_patterns = ["**.py", "**__pycache__"]
+html_css_files = ["manual.css"]
 html_show_copyright = html_show_sphinx = html_copy_source = html_use_index = False
 
 
@@ -23,13 +26,17 @@ def setup(app: Sphinx) -> None:
     app.connect("source-read", _add_contents)
 
 
+def _mathml(node: nodes.Element, display: str) -> str:
+    return convert(node.astext(), display=display).replace("<mi>&#x0007E;</mi>", "<mo>∼</mo>")  # spaced as a relation
+
+
 def _inline_formula(writer: HTML5Translator, node: nodes.math) -> None:
-    writer.body.append(convert(node.astext()))
+    writer.body.append(_mathml(node, "inline"))
     raise nodes.SkipNode
 
 
 def _formula(writer: HTML5Translator, node: nodes.math_block) -> None:
-    writer.body.append(f'<div class="formula">{convert(node.astext(), display="block")}</div>')
+    writer.body.append(f'<div class="formula">{_mathml(node, "block")}</div>')
     raise nodes.SkipNode
 
 
