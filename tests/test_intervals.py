@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from scipy import stats
 
 import gmengine as gm
 from gmengine.analysis.alignment import aligned
@@ -42,7 +43,12 @@ def test_intervals_cover():
         rate = next(name for name in table.index if name.startswith("count.rate"))
         values = truth | {rate: -58.5 if "link" in rate else np.exp(-58.5)}
         hits.append([table.at[name, "[0.025"] <= value <= table.at[name, "0.975]"] for name, value in values.items()])
-    assert np.mean(hits, 0).min() >= 0.92 and np.mean(hits, 0).max() <= 0.98, np.mean(hits, 0)
+    coverage = dict(zip(values, np.mean(hits, 0), strict=True))
+    # The estimated variance is a known multiple of χ², so its coverage needs no simulation, whose error is 0.013.
+    ends = table.loc["size.noise", ["0.975]", "[0.025"]].to_numpy(float) / table.at["size.noise", "coef"]
+    exact = np.diff(stats.chi2.cdf(60 / ends, 58)).item()
+    assert abs(coverage["size.noise"] - exact) < 2 * 0.013
+    assert all(0.92 <= share <= 0.98 for share in (coverage | {"size.noise": exact}).values()), coverage
 
 
 def test_intervals_are_on_each_range_s_own_scale():

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Callable, Hashable
 from contextlib import suppress
-from datetime import date, datetime, time
+from datetime import date, datetime, time, timedelta
 from functools import cache, partial
 from itertools import repeat
 from typing import Any
@@ -103,10 +103,11 @@ def to_column(node: Node, entries: NDArray[Any], locate: Locate, copy: bool = Fa
         numbers = np.where(np.column_stack(levels) < 0, np.nan, np.column_stack(levels))
     column = _finite(node, numbers, locate, copy and np.may_share_memory(numbers, entries))
     if node.kind == "input" and column.gaps is not None:
-        place = locate(*np.argwhere(column.gaps)[0])
+        row, entry = np.argwhere(column.gaps)[0]
+        hint = " If it is the time since the row before, it may be 0 in the first row of a sequence." if not row else ""
         raise DataError(
-            f"The input {node.name!r} is missing in {place}. Fill it in, or declare it as a Gaussian node. The time "
-            "since the row before may be 0 in the first row of a sequence."
+            f"The input {node.name!r} is missing in {locate(row, entry)}. Fill it in, or declare it as a Gaussian "
+            f"node.{hint}"
         )
     if node.distribution:
         _require_support(node, node.distribution, column, locate)
@@ -172,9 +173,13 @@ def _numbers(node: Node, entries: NDArray[Any], locate: Locate) -> Array:
                 raise TypeError
             numbers[row, entry] = np.nan if is_missing(value) else float(value)
         except (TypeError, ValueError, OverflowError):
+            remedy = (
+                "Convert times to numbers in one unit, as with `.dt.total_seconds()`."
+                if isinstance(value, np.timedelta64 | timedelta)
+                else "Correct it, write NaN for a missing value, or leave that column out."
+            )
             raise DataError(
-                f"Node {node.name!r} takes real numbers, but has {str(value)!r} in {locate(row, entry)}. "
-                "Correct it, write NaN for a missing value, or leave that column out."
+                f"Node {node.name!r} takes real numbers, but has {str(value)!r} in {locate(row, entry)}. {remedy}"
             ) from None
     return numbers
 

@@ -199,4 +199,5 @@ def _check_stationary(structure: Structure, family: Family) -> None:
                 cause = f"it depends on the discrete node {name!r}, so in the long run it is not Gaussian"
             else:
                 continue
-            raise GraphError(f"Node {family.name!r} cannot be 'stationary': {cause}. Change an `initial`.")
+            remedy = "Change an `initial`: give it values, or leave it out to have it learnt."
+            raise GraphError(f"Node {family.name!r} cannot be 'stationary': {cause}. {remedy}")

@@ -55,8 +55,7 @@ class QuasiNewton(Ascent):
             (move, before), self._last = self._last, None
             if move @ (fall := before.gradient - slope.gradient) > 0:
                 self._remember(move, Slope(fall, before.guessed_step - slope.guessed_step))
-        search = self._search if self.objective.has_cheap_gradient else self._backtrack
-        while slope and not (found := search(direction := self._direction(slope), slope.gradient)) and self._pairs:
+        while slope and not (found := self._along(direction := self._direction(slope), slope)) and self._pairs:
             self._pairs.clear()
         if not (slope and found):
             self.is_stuck = True
@@ -64,6 +63,13 @@ class QuasiNewton(Ascent):
         self.here, self.slope, self.length = found
         self._last, self.history = (self.length * direction, slope), [*self.history, self.here.value]
         return True
+
+    def _along(self, direction: Array, slope: Slope) -> tuple[Evaluation, Slope | None, float] | None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            if not np.isfinite(slope.gradient @ direction):
+                return None
+        search = self._search if self.objective.has_cheap_gradient else self._backtrack
+        return search(direction, slope.gradient)
 
     def _remember(self, move: Array, fall: Slope) -> None:
         self._pairs.append((move, fall))
@@ -74,6 +80,7 @@ class QuasiNewton(Ascent):
         step = attempt(self._guess, at, gradient) if self._guess else np.zeros(1)
         return Slope(gradient, step) if step is not None and np.isfinite(gradient + step).all() else None
 
+    @np.errstate(over="ignore", invalid="ignore")  # such a direction is not taken
     def _direction(self, slope: Slope) -> Array:
         """The two-loop recursion."""
         (rest, guessed), shares = slope, []

@@ -258,7 +258,7 @@ def forecast(
     """
     future = _evidence(ahead)
     shown, level = _output(future.structure, node, None), checked_level(level)
-    past = None if data is None else read_evidence(future.structure, data, None)
+    past = None if data is None or future.sequences > 1 else read_evidence(future.structure, data, None)
     if future.sequences > 1 or (past and past.sequences > 1):
         raise Error("A plot shows the forecast of one sequence. Forecast that sequence alone.")
     if history is not None and not (isinstance(history, int) and history > 0):

@@ -45,7 +45,7 @@ class Timeline:
             if index.dtype.kind in "iufM" and index.is_monotonic_increasing and index.is_unique:
                 x = index.to_numpy()
             else:
-                labels = index
+                labels = _short_dates(index) if index.dtype.kind == "M" else index
         return Timeline(rows, x, labels, title, x[evidence.starts[1:-1]])
 
     def reduced(self, values: Array, how: Any = np.add, broken: bool = True) -> tuple[Any, Array]:
@@ -78,6 +78,11 @@ class Timeline:
     def _tick(self, x: float, _: object) -> str:
         label = self.labels[int(x)] if x == int(x) and 0 <= x < len(self.labels) else ""
         return for_matplotlib(", ".join(map(str, label)) if isinstance(label, tuple) else label, 14)
+
+
+def _short_dates(index: Any) -> Any:
+    """As text that fits under a tick, with no time of day where there is none."""
+    return index.strftime("%Y-%m-%d" if (index == index.normalize()).all() else "%y-%m-%d %H:%M")
 
 
 def continued(past: Evidence | None, steps: int, index: Any) -> Timeline:

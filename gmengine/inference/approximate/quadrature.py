@@ -12,7 +12,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, softmax
 
 from gmengine.arrays import LOG_2PI, Array, Ints, Mask, as_diagonals, group_masks, log
 from gmengine.data.evidence import Evidence
@@ -52,7 +52,7 @@ _CHEAP_ROWS, _MOST_ROWS = 30_000, 30_000_000  # over all the points
 _FINE, _ENOUGH, _DOUBTFUL = 1e-8, 1e-5, 0.01  # changes in a unit's log-likelihood
 _TOTAL = 2e-3  # and in their sum
 _NEGLIGIBLE = 1e-14  # of a point's posterior weight
-_PRIOR_DRAWS, _QUANTILE_DRAWS = 64, 1000
+_PRIOR_DRAWS, _QUANTILE_DRAWS = 64, 1500
 _APART = 7.0  # standard deviations, beyond which points may not reach
 _PROPOSALS = 16  # for each posterior draw
 _TAILS = 5  # the degrees of freedom of their Student t
@@ -339,8 +339,7 @@ class PointMixture(Solution):
         """Points are too coarse for a node that is itself integrated, so that one has draws."""
         solver, (points, weights) = self.solver, self.points
         if name in solver.integration.names:
-            draws = self.drawn(_QUANTILE_DRAWS, np.random.default_rng(0)).seen[name].values
-            return in_every_row(Mixture.of_draws(draws.reshape(_QUANTILE_DRAWS, -1, draws.shape[1]).swapaxes(0, 1)))
+            return in_every_row(self._weighted_draws(name))
         parts, owners, shares = [], [], []
         for batch in solver.at.batches(points):
             given, owner = solver.at.given(points[batch], self.values)
@@ -368,17 +367,29 @@ class PointMixture(Solution):
     def drawn(self, count: int, random: np.random.Generator) -> Evidence:
         """All the rows so many times, with the integrated nodes at draws. Each is picked from a few proposals, by
         their importance weights."""
+        return self.solver.at.given(self._resampled(count, _PROPOSALS, random)[0], self.values)[0]
+
+    def _resampled(self, count: int, proposals: int, random: np.random.Generator) -> tuple[Points, Array]:
+        """The points, and the logarithms of their importance weights."""
         solver, label = self.solver, np.tile(self.solver.equal.label, count)
-        points = Points(label, solver.at.seen[label])
+        points, log_weights = Points(label, solver.at.seen[label]), np.zeros(len(label))
         for grid in self.grids:
             places = np.flatnonzero(np.isin(label, grid.units))
             which = np.searchsorted(grid.units, label[places])
-            xi = random.standard_t(_TAILS, (len(places), _PROPOSALS, grid.dims))
+            xi = random.standard_t(_TAILS, (len(places), proposals, grid.dims))
             x = grid.frames.at(xi, which)
             logs = solver.log_joint(self.values, label[places], grid.hidden, x)
-            logs += (_TAILS + 1) / 2 * np.log1p(xi**2 / _TAILS).sum(2) + random.gumbel(size=logs.shape)
-            points.values[places[:, None], grid.hidden] = x[np.arange(len(x)), logs.argmax(1)]
-        return solver.at.given(points, self.values)[0]
+            logs += (_TAILS + 1) / 2 * np.log1p(xi**2 / _TAILS).sum(2)
+            picked = np.arange(len(x)), (logs + random.gumbel(size=logs.shape)).argmax(1)
+            points.values[places[:, None], grid.hidden], log_weights[places] = x[picked], logs[picked]
+        return points, log_weights
+
+    def _weighted_draws(self, name: str) -> Mixture:
+        points, log_weights = self._resampled(_QUANTILE_DRAWS, 1, np.random.default_rng(0))
+        given, owner = self.solver.at.given(points, self.values)
+        draws = given.seen[name].values.reshape(_QUANTILE_DRAWS, -1, self.plan.structure.nodes[name].dim)
+        weights = softmax(log_weights[owner].reshape(_QUANTILE_DRAWS, -1), axis=0)
+        return replace(Mixture.of_draws(draws.swapaxes(0, 1)), weights=weights.T)
 
 
 class Prefixes(Wrapped):

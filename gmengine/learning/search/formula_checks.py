@@ -2,24 +2,46 @@
 
 import numpy as np
 
+from gmengine.arrays import Mask
 from gmengine.errors import GraphError
+from gmengine.graph.structure import Values
+from gmengine.inference.solution import Goal
 from gmengine.learning.run import Run
 from gmengine.optimise.objective import REJECTED, attempt
 
-_WORTH_A_STEP = 1e-3  # nats
+_WORTH_A_STEP, _FELT = 1e-3, 0.05  # nats
+_MOST_TRIED = 10  # entries of one parameter
 
 
 def at_bounds(run: Run) -> list[str]:
-    notes = []
-    for name, variable in run.structure.learnt_variables.items():
-        if not variable.constraint.form:
-            start, link = (
-                variable.constraint.link(value)[variable.free]
-                for value in (np.asarray(variable.start), run.point.values[name])
-            )
-            if variable.constraint.is_at_limit(link, start).any():
-                notes.append(f"{name!r} has gone to the limit of its range, so its best value is on the boundary.")
-    return notes
+    return [
+        f"{name!r} has gone to the limit of its range, so its best value is on the boundary."
+        for name, variable in run.structure.learnt_variables.items()
+        if not variable.constraint.form and _is_at_bound(run, name)
+    ]
+
+
+def _is_at_bound(run: Run, name: str) -> bool:
+    """It is far out on its link, and going farther costs nothing. A value in small units is only far out."""
+    structure, values, variable = run.structure, run.point.values, run.structure.learnt_variables[name]
+    start, link = (np.asarray(variable.constraint.link(value)) for value in (np.asarray(variable.start), values[name]))
+    with np.errstate(invalid="ignore"):
+        is_far = variable.free & variable.constraint.is_at_limit(link, start)
+    if not is_far.any():
+        return False
+
+    def objective(trial: Values) -> float:
+        return run.solver.run(trial, Goal.LIKELIHOOD).objective
+
+    def loss(place: Mask) -> float:
+        with np.errstate(invalid="ignore"):
+            farther = variable.constraint.inverse_link(np.where(place, link + np.sign(link - start), link))
+        moved = structure.with_parameters(values, {name: variable.updated(farther, values[name])})
+        return objective(values) - objective(moved)
+
+    entries = np.arange(link.size).reshape(link.shape)
+    losses = (attempt(loss, entries == entry) for entry in entries[is_far][:_MOST_TRIED])
+    return any(lost is None or lost < _FELT for lost in losses)
 
 
 def against_invalid_values(run: Run) -> str | None:

@@ -38,7 +38,7 @@ from gmengine.learning.starts.choose import choose_start
 from gmengine.learning.starts.clues import Clues, Hints
 from gmengine.learning.starts.kmeans import FEWEST_TO_SWAP
 from gmengine.learning.starts.moves import aimed_moves, moves
-from gmengine.learning.starts.variables import varied
+from gmengine.learning.starts.variables import off_plateau, varied
 from gmengine.learning.starts.zeros import contradicted_zeros, lifted, note_on_lifting
 from gmengine.optimise.objective import REJECTED
 from gmengine.planning.methods import InferenceProblem
@@ -358,6 +358,8 @@ class Search:
         return all(variable.is_guess for variable in self.structure.learnt_variables.values())
 
     def _prepared(self, start: Values, anneal: bool) -> Run:
+        if self.limits.accelerate and self.limits.iterations:
+            start = off_plateau(self.structure, start)
         solver, scales = self.solver, ParameterScales.of(self.given, self.scales, start)
         floors = {key: np.minimum(floor, np.linalg.eigvalsh(start[key])[0]) for key, floor in self.floors.items()}
         maximiser = Maximiser(self.structure, replace(scales, floors={**scales.floors, **floors}))
