@@ -52,6 +52,7 @@ def peer():
     ("graph", "target", "is_kind"),
     [("mog", "s", is_classifier), (discriminant, "kind", is_classifier), (regression, "out", is_regressor)],
 )
+@pytest.mark.sweep
 def test_scikit_learns_own_checks(graph, target, is_kind):
     estimator = GraphEstimator(graph, target=target, max_iter=3, restarts=1)
     assert is_kind(estimator)

@@ -135,6 +135,7 @@ def test_faults_come_back_as_they_are(client, chain):
 
 
 @pytest.mark.parametrize("name", ["panel.csv", "panel.parquet", "panel"])
+@pytest.mark.sweep
 def test_the_command_line(name, client, tmp_path, capsys):
     path = tmp_path / name
     if name == "panel.csv":

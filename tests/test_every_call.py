@@ -315,6 +315,7 @@ def is_answered(call, seed, rich=False, **options):
 
 
 @pytest.mark.parametrize("name", BY_METHOD)
+@pytest.mark.sweep
 def test_a_call_answers_or_refuses_under_every_method(name):
     call, number, least = BY_METHOD[name]
     tries = zip(seeds_for(name, number), cycle(METHODS))
@@ -324,6 +325,7 @@ def test_a_call_answers_or_refuses_under_every_method(name):
 
 
 @pytest.mark.parametrize("name", OTHERS)
+@pytest.mark.sweep
 def test_a_call_answers_or_refuses(name):
     call, number, least = OTHERS[name]
     answers = sum(is_answered(call, seed) for seed in seeds_for(name, number))

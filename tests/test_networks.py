@@ -257,6 +257,7 @@ def wide_network(seed=0):
 @pytest.mark.parametrize(
     ("build", "nodes", "states"), [(lambda: layered_network(modules=40), 1004, 21), (wide_network, 16, 100)]
 )
+@pytest.mark.sweep
 def test_large_networks_are_exact_within_the_default_limit(build, nodes, states, gum, tmp_path):
     gm.save(build(), tmp_path / "large.bifxml")
     graph, peer = gm.load(tmp_path / "large.bifxml"), gum.loadBN(str(tmp_path / "large.bifxml"))

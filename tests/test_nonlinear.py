@@ -217,6 +217,7 @@ def test_draws_obey_the_equation_and_em_recovers_it():
     ("g", "gain", "noise"),
     [("tanh", 1.5, 0.2), ("softplus", 0.6, 1.0), ("exp", -0.5, 1.0)],
 )
+@pytest.mark.sweep
 def test_a_default_fit_does_not_shrink_the_dynamics(g, gain, noise):
     graph = gm.Graph()
     x = graph.nonlinear("x", 1, g, noise="spherical", initial=(0, 0.1))
