@@ -129,7 +129,7 @@ def _signature(name: str) -> str:
     if inspect.isclass(find(name)) and not listed:
         return ""
     call = name if _is_method(name) else f"gm.{name}"
-    written = str(inspect.Signature(listed)).replace("4000000000.0", "4e9")
+    written = str(inspect.Signature(listed)).replace("4000000000.0", "4e9").replace("'", '"')
     if len(call + written) > 80:
         written = "(\n    " + re.sub(r"(.{1,76})(?:, |$)", r"\1,\n    ", written[1:-1]).rstrip() + "\n)"
     return f"```py\n{call}{written}\n```"

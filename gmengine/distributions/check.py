@@ -37,6 +37,7 @@ def check_distribution(distribution: Distribution | str, **parameters: float) ->
     --------
     >>> class Gumbel(gm.Distribution):
     ...     parameters = {"location": "real", "scale": "positive"}
+    ...
     ...     def log_density(self, y, location, scale):
     ...         z = (y - location) / scale
     ...         return -z - np.exp(-z) - np.log(scale)

@@ -60,6 +60,7 @@ class Distribution:
     --------
     >>> class Gumbel(gm.Distribution):
     ...     parameters = {"location": "real", "scale": "positive"}
+    ...
     ...     def log_density(self, y, location, scale):
     ...         z = (y - location) / scale
     ...         return -z - np.exp(-z) - np.log(scale)
@@ -310,6 +311,7 @@ class FromLinks(Distribution):
     --------
     >>> class Coin(gm.distributions.FromLinks):
     ...     parameters, support = {"probability": "unit"}, "binary"
+    ...
     ...     def link_log_density(self, y, log_odds):
     ...         return y * log_odds - np.logaddexp(0, log_odds)
     >>> gm.check_distribution(Coin())
@@ -338,8 +340,10 @@ class ExponentialFamily(FromLinks):
     --------
     >>> class Wait(gm.distributions.ExponentialFamily):
     ...     parameters, support = {"rate": "positive"}, "positive"
+    ...
     ...     def statistics(self, y):
     ...         return (y,)
+    ...
     ...     def natural_parameters(self, log_rate):
     ...         return [-np.exp(log_rate)], -log_rate
     >>> gm.check_distribution(Wait())
