@@ -116,6 +116,7 @@ def gaussian_pair(seed=0):
 
 
 @pytest.mark.parametrize("build", [coupled, switching, gaussian_pair])
+@pytest.mark.sweep
 def test_gibbs_agrees_within_its_own_monte_carlo_error(build):
     model, rng = build()
     data = hide(model, simulate(model, [5, 1, 4, 2], rng), rng, gaps=0.2)
@@ -156,6 +157,7 @@ def test_the_marginals_of_three_chains_of_three_states(method, seed, stay):
     assert error(posterior, gm.infer(graph, y)) < (0.025 if method == "structured" else 0.08)
 
 
+@pytest.mark.slow
 def test_twenty_four_chains_of_four_states():
     graph = factorial(24, 4, 60)
     drawn = gm.sample(graph, 1000)
@@ -226,6 +228,7 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
+@pytest.mark.sweep
 def test_auto_says_what_it_chose_and_why(name):
     build, method, words = GRAPHS[name]
     graph = build()
@@ -257,6 +260,7 @@ def test_a_low_memory_limit_makes_auto_approximate():
         ("ring", "smooth", ["exact", "collapse"]),
     ],
 )
+@pytest.mark.sweep
 def test_a_refusal_names_a_method_that_applies(name, mode, methods):
     graph, named = GRAPHS[name][0](), set()
     data = gm.sample(graph, 4, hidden=False)

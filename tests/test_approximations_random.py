@@ -85,6 +85,7 @@ def test_most_of_the_queries_are_answered(how, least):
 
 @pytest.mark.parametrize(("method", "least"), [("structured", 10), ("mean_field", 9), ("loopy", 10)])
 @pytest.mark.sweep
+@pytest.mark.slow
 def test_most_of_the_fits_are_answered(method, least):
     """Of 10."""
     assert sum(approximate_fit(*case, method) is not None for case in first_cases(0.08)) >= least

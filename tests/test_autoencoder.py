@@ -127,6 +127,7 @@ def even_mixture():
 
 
 @pytest.mark.parametrize(("graph", "rate"), [(gm.templates.fa(4, 1), 0.25), (even_mixture(), 0.25)], ids=["fa", "mog"])
+@pytest.mark.sweep
 def test_descending_the_cost_reaches_the_optimum_of_em(graph, rate):
     y = gm.sample(valued(graph, seed=3), 300)["y"]
     best, graph = gm.fit(graph, y, restarts=4).log_likelihood, valued(graph, seed=4)

@@ -60,6 +60,7 @@ TEMPLATES = {
 
 
 @pytest.mark.parametrize("name", TEMPLATES)
+@pytest.mark.sweep
 def test_each_kind_of_solver(name):
     (template, options), data = TEMPLATES[name], drawn([90, 20, 30])
     graph, options = started(template, data), STEPS | options

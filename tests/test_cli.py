@@ -79,6 +79,7 @@ def test_fit_says_what_it_used_and_agrees_with_the_library(run, data):
 
 
 @pytest.mark.parametrize("name", gm.templates.TEMPLATES)
+@pytest.mark.sweep
 def test_what_fit_writes_gives_the_same_likelihood(name, run):
     fitted = run(f"fit {name} data.csv --max-iter 3 --restarts 1 --out out --no-report --json").json()
     assert run("infer out/model.json data.csv --json").json()["log_likelihood"] == pytest.approx(
@@ -292,6 +293,7 @@ def test_version(run):
         ("ica --latent 1 --noise spherical", gm.templates.ica(2, 1, noise="spherical")),
     ],
 )
+@pytest.mark.sweep
 def test_templates_with_a_cost_or_a_nonlinear_node(line, graph, run):
     facts = run(f"fit {line} data.csv --json --out saved --no-report").json()
     fit = gm.fit(graph, gm.read_table("data.csv")[facts["columns"]])

@@ -46,6 +46,7 @@ def test_fit_gives_errors_and_its_report_has_dates_and_diagnostics(run, data):
 
 
 @pytest.mark.filterwarnings("ignore::gmengine.FitWarning")
+@pytest.mark.slow
 def test_the_report_of_a_hundred_states_is_small(tmp_path):
     y = np.random.default_rng(0).normal(size=(3000, 2))
     fit = gm.fit(gm.templates.hmm(2, 100, tied=True), pd.DataFrame(y), restarts=1, max_iter=1)

@@ -46,6 +46,7 @@ def test_a_bag_holds_rows_or_sequences():
         assert gm.log_likelihood(walk(), db.from_sequence(Y.tolist(), npartitions=3)) == right(Y)
 
 
+@pytest.mark.sweep
 def test_a_sort_is_not_done_again_for_each_part(options):
     frame = pd.DataFrame({"y": Y, "t": np.arange(120)}).sample(frac=1, random_state=0).reset_index(drop=True)
     lazy = dd.from_pandas(frame, 12).map_partitions(counted, uuid4().hex, meta=frame[:0])

@@ -81,6 +81,7 @@ def test_it_recovers_the_planted_tree(fitted):
 
 
 @pytest.mark.parametrize("name", RELATIVES)
+@pytest.mark.sweep
 def test_it_beats_a_simpler_relative_on_held_out_rows(fitted, name):
     simpler, held_out = gm.fit(RELATIVES[name], drawn(1000, 1)[0], tol=1e-5, restarts=4).graph, drawn(2000, 2)[0]
     assert gm.log_likelihood(fitted, held_out) > gm.log_likelihood(simpler, held_out) + 0.05 * 2000

@@ -211,6 +211,7 @@ def test_a_direction_beside_the_cut_of_the_circle(rng):
     ("name", "shape", "limit"), [("student_t", "df", "normal"), ("negative_binomial", "shape", "poisson")]
 )
 @pytest.mark.parametrize("has_parents", [False, True])
+@pytest.mark.sweep
 def test_a_shape_that_runs_off_ends_finite_and_says_so(name, shape, limit, has_parents, rng):
     y = rng.binomial(6, 0.5, ROWS) if limit == "poisson" else rng.uniform(size=ROWS)
 

@@ -50,6 +50,7 @@ def clusters(rng):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.SkipTestWarning")
 @pytest.mark.parametrize("template", ["fa", "mog"])
+@pytest.mark.sweep
 def test_scikit_learns_own_checks(template):
     check_estimator(GraphEstimator(template, **QUICK))
 

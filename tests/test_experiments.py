@@ -27,6 +27,7 @@ def test_every_factorial_learner_comes_near_a_small_true_model():
     assert found["test"][1:].astype(float).between(0, 0.2).all()
 
 
+@pytest.mark.slow
 def test_chorales_come_from_the_file_that_is_named(tmp_path):
     names, path = ["start", "pitch", "duration", "keysig", "timesig", "fermata"], tmp_path / "melodies.csv"
     events = pd.DataFrame(np.random.default_rng(0).integers(8, size=(340, 6)), columns=names)

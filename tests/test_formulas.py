@@ -100,6 +100,7 @@ def symmetric_mixture():
     return graph
 
 
+@pytest.mark.slow
 def test_formulas_on_every_kind_of_node_whole_and_in_blocks(tmp_path):
     graph = symmetric_mixture()
     data = gm.sample(graph.with_params({"share": 0.3, "size": 4, "n.shape": 5}), 400, hidden=False)

@@ -60,6 +60,7 @@ def test_a_walk_on_a_grid_agrees_with_hmmlearn(sparse):
 
 
 @pytest.mark.parametrize(("shape", "wrap"), [((4, 5), False), ((4, 4), True), ((14,), False)])
+@pytest.mark.sweep
 def test_a_fit_from_no_start_does_not_tangle_the_map(shape, wrap):
     cells, graph = np.prod(shape), gm.Graph()
     s = graph.discrete("s", cells, table=gm.grid_table(shape, wrap=wrap), initial=np.full(cells, 1 / cells))

@@ -110,6 +110,7 @@ def test_a_state_with_no_data_is_reported_and_the_rest_is_fitted(rng, template):
 
 @pytest.mark.parametrize("template", TEMPLATES)
 @pytest.mark.parametrize("flaw", ["a long run", "duplicated rows", "a constant column", "all alike"])
+@pytest.mark.sweep
 def test_repeated_values_give_a_finite_fit(rng, template, flaw):
     y = two_regimes(rng, 60)
     if flaw == "a long run":

@@ -189,6 +189,7 @@ def test_ohio(reference_table, form):
     assert_allclose(fit.standard_errors()["u->y"][0], [0.06768, 0.27308], atol=1e-4)
 
 
+@pytest.mark.slow
 def test_stochastic_volatility(reference_table):
     fit = gm.fit(gm.templates.stochastic_volatility(), reference_table("sp500.csv"))
     assert fit.method == "structured" and fit.converged and not fit.warnings
@@ -197,6 +198,7 @@ def test_stochastic_volatility(reference_table):
     assert fit.standard_errors()["x[t-1]->x"].item() == pytest.approx(0.00435, rel=0.1)
 
 
+@pytest.mark.slow
 def test_a_bound_is_flat_at_its_fit_with_one_parent_on_two_parameters():
     graph = gm.Graph()
     x = graph.gaussian("x", bias=0, noise=0.2, initial=(0, 1))

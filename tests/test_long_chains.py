@@ -168,6 +168,7 @@ def seasonal_autoregression(lags, with_level=False, initial=None):
 
 @pytest.mark.parametrize("with_level", [False, True])
 @pytest.mark.parametrize("gaps", [[150], [60, 61, 67, 90, 120, 121, 235], list(range(100, 112)), [3, 200]], ids=str)
+@pytest.mark.sweep
 def test_gaps_in_an_autoregression_with_long_lags(gaps, with_level):
     graph, y = seasonal_autoregression([1, 7, 40], with_level, (0, 4)), np.random.default_rng(0).normal(size=245)
     y[gaps] = y[240:] = np.nan

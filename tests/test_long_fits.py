@@ -41,6 +41,7 @@ def ctrl_c(*_):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sweep
 def test_every_start_reports_and_any_report_can_stop_the_fit(kind, tmp_path):
     graph, data, options = KINDS[kind]()
     steps = []

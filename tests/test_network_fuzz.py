@@ -57,6 +57,7 @@ def is_read(path, content, learn=False):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.sweep
 def test_damage_gives_a_graph_or_an_error_with_a_line(suffix, tmp_path):
     rng, texts = random.Random(0), [text for text, ending in SEEDS if ending == suffix]
     read = sum(is_read(tmp_path / f"a{suffix}", damaged(rng.choice(texts), rng), run % 4 == 0) for run in range(400))
@@ -64,6 +65,7 @@ def test_damage_gives_a_graph_or_an_error_with_a_line(suffix, tmp_path):
 
 
 @pytest.mark.parametrize("suffix", SUFFIXES)
+@pytest.mark.sweep
 def test_long_repeats_take_no_quadratic_time(suffix, tmp_path):
     text = next(text for text, ending in SEEDS if ending == suffix)
     for piece in (

@@ -230,6 +230,7 @@ def test_a_default_fit_does_not_shrink_the_dynamics(g, gain, noise):
     assert fit.log_likelihood == pytest.approx(gm.infer(fit.graph, data).log_likelihood, abs=1)
 
 
+@pytest.mark.slow
 def test_em_stays_near_the_truth_where_the_loadings_are_learnt_too():
     truth = chain("tanh")
     fitted = gm.fit(truth, gm.sample(truth, 2000)["y"], accelerate=False, tol=0, max_iter=12).graph
@@ -276,6 +277,7 @@ def test_a_saved_graph_asks_for_its_function(tmp_path):
 
 
 @pytest.mark.parametrize("rows", [150, 700])
+@pytest.mark.sweep
 def test_the_smoother_holds_a_track_that_winds_many_times(rows):
     random, step, phases = np.random.default_rng(4), np.array([[1, 1], [0, 1.0]]), np.array([0, np.pi / 2])
     track = np.cumsum(0.3 + np.cumsum(random.normal(0, 0.01, rows)))

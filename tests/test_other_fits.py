@@ -43,6 +43,7 @@ def test_incremental_em_with_no_noise_finds_the_principal_subspace_and_the_means
 
 
 @pytest.mark.parametrize("graph", [MIXTURE, FACTORS, CHAIN], ids=repr)
+@pytest.mark.sweep
 def test_incremental_em_reaches_the_batch_optimum(graph):
     data = list(drawn(graph, 300, gaps=0.1).reshape(10, 30, -1))
     ours, batch = gm.fit(graph, data, blocks=3), gm.fit(graph, data)
@@ -57,6 +58,7 @@ def test_incremental_em_reaches_the_batch_optimum(graph):
     [(mog(2, 2), MIXTURE), (hmm(2, 2), CHAIN), (fa(4, 1), FACTORS), (lds(2, 1), STATE_SPACE)],
     ids=repr,
 )
+@pytest.mark.sweep
 def test_online_em_nears_the_optimum_in_constant_memory(blank, truth):
     y, online, sizes = drawn(truth, 8000, gaps=0.05), gm.OnlineFit(blank), []
     for rows in y.reshape(160, 50, -1):
@@ -89,6 +91,7 @@ def test_viterbi_training_ends_at_the_fit_to_its_own_best_path(graph):
 
 @pytest.mark.parametrize("gaps", [0.0, 0.1])
 @pytest.mark.parametrize("graph", [MIXTURE, FACTORS, CHAIN, STATE_SPACE], ids=repr)
+@pytest.mark.sweep
 def test_weights_are_repeats(graph, gaps):
     y, weights = drawn(graph, 120, gaps), np.random.default_rng(0).integers(4, size=120)
     if graph in (CHAIN, STATE_SPACE):

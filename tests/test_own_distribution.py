@@ -212,6 +212,7 @@ def test_an_hmm_with_gaps_whole_in_blocks_and_on_a_cluster():
         assert_allclose(gm.fit(start, gm.Blocks(y, rows=70), client=client, **steps).history, whole, 1e-9)
 
 
+@pytest.mark.slow
 def test_comparing_explaining_drawing_and_reporting(tmp_path):
     y = mixed()
     comparison = gm.compare({"gumbel": mixture(), "normal": gm.templates.mog(1, 2)}, y, restarts=1)

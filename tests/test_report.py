@@ -74,6 +74,7 @@ def test_warnings_show_and_many_rows_make_no_large_file(tmp_path):
     assert len(text) < 1e6
 
 
+@pytest.mark.slow
 def test_a_large_network(tmp_path):
     graph, random = gm.Graph(), np.random.default_rng(0)
     for number in range(300):

@@ -149,6 +149,7 @@ def many_clusters_of_unequal_size():
         *(pytest.param(problem, marks=pytest.mark.slow) for problem in (two_chains, steps_on_a_drifting_baseline)),
     ],
 )
+@pytest.mark.sweep
 def test_a_default_fit_is_as_good_as_one_from_the_truth(problem):
     graph, values, rows = problem()
     truth = graph.with_params(values)

@@ -107,6 +107,7 @@ def expected():
 
 
 @pytest.mark.parametrize("form", [*FORMS, "npy", "standard input"])
+@pytest.mark.sweep
 def test_every_form_gives_the_same_fit(form, expected, tmp_path, monkeypatch, capsys):
     path = tmp_path / "table"  # no suffix: the content names the format
     path.write_bytes(FORMS.get(form) or npy(np.asfortranarray(GROWTH[MEASURED].to_numpy(">f8"))))
