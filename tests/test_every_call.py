@@ -340,7 +340,8 @@ def test_auto_gives_a_posterior_and_draws_unless_a_flat_prior_leaves_none(first,
         try:
             call(problem(seed, rich), "auto")
         except gm.Error as error:
-            assert "diffuse" in problem(seed, rich).features and re.search("diffuse|flat", str(error)), seed
+            has_flat_prior = {"diffuse", "autoregression"} & problem(seed, rich).features  # on gaps in its first rows
+            assert has_flat_prior and re.search("diffuse|flat", str(error)), seed
 
 
 @pytest.mark.slow

@@ -229,12 +229,18 @@ class Fit:
     @property
     def unidentified(self) -> dict[str, Mask]:
         """For the parameters that have any, the entries that can move with no effect on the likelihood."""
-        return {key: mask for key, mask in self._uncertainty.unidentified.items() if mask.any()}
+        return self._flagged(self._uncertainty.unidentified)
 
     @property
     def on_boundary(self) -> dict[str, Mask]:
         """Likewise, the variances, rates and probabilities that have gone to zero."""
-        return {key: mask for key, mask in self._uncertainty.on_boundary.items() if mask.any()}
+        return self._flagged(self._uncertainty.on_boundary)
+
+    def _flagged(self, masks: dict[str, Mask]) -> dict[str, Mask]:
+        """Those with any entry set. A value that is held as its link is under both its keys."""
+        structure, flagged = structure_of(self.graph), {key: mask for key, mask in masks.items() if mask.any()}
+        links = {key: structure.link_key(key) for key in flagged if key in structure.slots}
+        return flagged | {link: flagged[key] for key, link in links.items() if link}
 
     def covariance(self) -> Any:
         """The covariance of the estimates.

@@ -12,7 +12,7 @@ import numpy as np
 
 from gmengine.arrays import Array, Ints, group_codes
 from gmengine.data.evidence import Evidence
-from gmengine.errors import ConvergenceWarning, warn
+from gmengine.errors import ConvergenceWarning, Error, warn
 from gmengine.families.gaussian import Detail
 from gmengine.families.predictive import Mixture
 from gmengine.graph.structure import Values
@@ -165,7 +165,7 @@ class Solution(Answers):
 
     def outgoing_messages(self) -> list[BoundaryMessage]:
         """The messages to the rows that follow."""
-        raise NotImplementedError
+        raise Error("This method cannot carry a sequence from one batch of rows to the next. Use gm.fit on all rows.")
 
 
 class Wrapped(Solution):

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from gmengine.optimise.ascent import Ascent
 from gmengine.optimise.objective import REJECTED
 from gmengine.optimise.quasi_newton import QuasiNewton
 
+_SAME_COST = 1e-13
 _ROUNDING = 1e-12  # a fall of this share of the likelihood's size is not a fall
 _PATIENCE = 10  # iterations with no new best, for an objective that EM can lower
 _WINDOW = 20  # iterations over which a noisy objective is averaged
@@ -58,6 +60,8 @@ class Run(Ascent):
         if is_monotone and fall > _ROUNDING * size * (1e4 if solver.limited else 1) + least_gain + 3 * new.error:
             self.trouble = f"the next step made the objective worse by {fall:.3g}, which is a loss of precision"
             return False
+        if solver.limited and solver.has_hard_states and 0 < fall <= _SAME_COST * size:
+            new, fall = replace(new, objective=self.point.objective), 0.0  # a cost does not see that tables moved
         self._take(self.point if fall > 0 and is_monotone and (least_gain or solver.limited) else new)
         return True
 

@@ -204,7 +204,7 @@ def _simulated(stream: Stream, future: Evidence) -> FromDraws:
         future.sequences_at(np.tile(np.arange(future.sequences), paths)),
         np.random.default_rng(stream.request.seed),
     )
-    drawn = sampler.continue_from(stream.messages_in, future.sequences)
+    drawn = sampler.continue_from(stream.messages_in, future.sequences) if future.history else sampler.draw({})
     return FromDraws(
         {name: column.values.reshape(paths, -1, *column.values.shape[1:]) for name, column in drawn.items()}, future
     )
