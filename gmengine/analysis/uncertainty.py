@@ -56,8 +56,8 @@ def uncertainty(likelihood: LogLikelihood, values: Values, redundant: int, biase
     is_tiny, vector = vector < -3, _lifted(vector, logs, likelihood)
     held = coordinates.anchors(vector) | coordinates.marks({f"{name}.bias": np.array(True) for name in biases.shifts})
     moving = np.flatnonzero(~held & ~(roots & (vector == 0)))
-    has_rough_gradient = likelihood.pinned(point) or likelihood.solver.is_iterative
-    longer = _ROUGH if has_rough_gradient else 1.0
+    is_imprecise = likelihood.pinned(point) or likelihood.solver.is_iterative
+    longer = _ROUGH if is_imprecise else 1.0
     first_steps = np.where(
         logs, _WIDE_DIFFERENCE, _DIFFERENCE * longer * np.where(roots, np.clip(10 * vector, 1e-3, 1.0), 1.0)
     )
@@ -197,9 +197,7 @@ def _stacked_by_key(structure: Structure, rows: Array) -> dict[str, Array]:
 
 
 def _by_key(structure: Structure, flat: Array) -> dict[str, Array]:
-    shapes = _reported(structure)
-    spans = consecutive([math.prod(shape) for shape in shapes.values()])
-    found = {key: flat[span].reshape(shape) for (key, shape), span in zip(shapes.items(), spans, strict=True)}
+    found = {key: stack[0, ...] for key, stack in _stacked_by_key(structure, flat[None]).items()}
     fixed = {key: np.zeros(slot.shape, flat.dtype) for key, slot in structure.slots.items()}
     fixed |= {name: np.zeros(variable.shape, flat.dtype) for name, variable in structure.variables.items()}
     return fixed | found | {slot.key: found[tie] for tie, slots in structure.ties.items() for slot in slots}

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -123,12 +124,15 @@ class _Replicate:
         try:
             with silenced(FitWarning):
                 fit = self.refit(self.graph, self._data(np.random.default_rng(seed)))
-            spreads = {name: scale.spread for name, scale in data_scales(self.evidence).items()}
             found, target = structure_of(fit.graph).known_values(), structure.known_values()
-            values = found if structure.by_row else aligned(structure, found, target, self.evidence, spreads)
+            values = found if structure.by_row else aligned(structure, found, target, self.evidence, self._spreads)
             return dict(with_values(self.graph, values).params), fit.converged
         except Error as error:
             return type(error)(*error.args)
+
+    @cached_property
+    def _spreads(self) -> dict[str, Array]:
+        return {name: scale.spread for name, scale in data_scales(self.evidence).items()}
 
     def _data(self, random: np.random.Generator) -> Evidence:
         evidence = replace(self.evidence, structure=structure_of(self.graph))

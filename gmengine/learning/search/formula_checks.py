@@ -33,11 +33,13 @@ def _is_at_bound(run: Run, name: str) -> bool:
     def objective(trial: Values) -> float:
         return run.solver.run(trial, Goal.LIKELIHOOD).objective
 
+    here = objective(values)
+
     def loss(place: Mask) -> float:
         with np.errstate(invalid="ignore"):
             farther = variable.constraint.inverse_link(np.where(place, link + np.sign(link - start), link))
         moved = structure.with_parameters(values, {name: variable.updated(farther, values[name])})
-        return objective(values) - objective(moved)
+        return here - objective(moved)
 
     entries = np.arange(link.size).reshape(link.shape)
     losses = (attempt(loss, entries == entry) for entry in entries[is_far][:_MOST_TRIED])
